@@ -12,12 +12,13 @@ from rivals.problem import LOOPS, Problem
 
 import jaxirl
 from jaxirl._base.cores import usable_cores
+from jaxirl._batching import tiles
+from jaxirl._batching.layout import choose_layout
 from jaxirl._loop.roll_out import Recording
 from jaxirl._loop.simulate import guarded_roll_out
-from jaxirl._study import batching, execution
+from jaxirl._study import execution
 from jaxirl._study.definition import make_cell
-from jaxirl._study.layout import choose_layout
-from jaxirl._study.metrics import Measure, with_plant
+from jaxirl._verdict.metrics import Measure, with_plant
 
 Case = tuple[int, Callable[[], Any]]
 
@@ -71,7 +72,7 @@ def _tiled_gradient(simulation: jaxirl.Simulation, runs: Any) -> Any:
     """As `tune` computes it."""
     layout = dataclasses.replace(choose_layout(simulation), tiles=1)
     with execution.thread_pool() as pool:
-        return batching.submit(pool, _weight_gradient, layout, simulation, runs)()
+        return tiles.submit(pool, _weight_gradient, layout, simulation, runs)()
 
 
 def gradient(mapped: Callable[..., Any], runs: int) -> Case:

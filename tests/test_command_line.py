@@ -30,7 +30,7 @@ def test_run_writes_signals_and_five_figures(capsys, tmp_path):
     A, B = hold(*MOTOR[:2], float(data.time[1]))
     np.testing.assert_allclose(data.x[1:], (data.x.values @ A.T + data.u.values @ B.T)[:-1], atol=1e-10)
     assert data.y[-1] == pytest.approx(3) and (data.reference == 3).all()
-    assert (data.attrs["seed"], data.attrs["format_version"]) == (4, 1)
+    assert (data.attrs["seed"], data.attrs["format_version"]) == (4, 2)
     loaded = jaxirl.load("here")
     assert loaded.to_dict()["actors"] == report["actors"]
     np.testing.assert_allclose(loaded.to_control().D, jaxirl.run(loaded.scenario).to_control().D)
@@ -52,7 +52,8 @@ def test_study_and_replay(capsys, tmp_path):
     assert answer(capsys, "replay here --run 7 --cell 1 --no-plots")["tracking_rmse"] == pytest.approx(
         stored.item(), rel=1e-9
     )
-    assert execute(["replay", "here", "--run", "7"]) == execute(["replay", "here", "--run", "40", "--cell", "0"]) == 2
+    assert answer(capsys, "replay here --no-plots")["status"] == "diverged"
+    assert execute(["replay", "here", "--run", "40", "--cell", "0"]) == 2
 
 
 def test_the_default_study_sweeps_sigma(capsys, tmp_path):

@@ -16,11 +16,12 @@ from oracles import MOTOR
 
 import jaxirl
 from jaxirl._base import cores
+from jaxirl._batching import compilation
+from jaxirl._batching.layout import choose_layout
 from jaxirl._files.store import Store
-from jaxirl._study import compilation, execution
+from jaxirl._study import execution
 from jaxirl._study.definition import Definition, make_cell
-from jaxirl._study.layout import choose_layout
-from jaxirl._study.metrics import Measure
+from jaxirl._verdict.metrics import Measure
 
 SMALL = {"runs": 1024, "noise": 0.001, "progress": False}
 

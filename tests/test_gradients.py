@@ -7,7 +7,7 @@ from oracles import MOTOR, spelt_out
 import jaxirl
 from jaxirl._loop.roll_out import Recording
 from jaxirl._loop.simulate import guarded_roll_out
-from jaxirl._study.tuning import Tuner
+from jaxirl._search.tuning import Tuner
 
 MISMATCHED = {"plant": (MOTOR[0], [[0], [2.5]], MOTOR[2]), "model": MOTOR, "dt": 0.05, "duration": 5.05}
 SWINGING = {"plant": "pendulum", "dt": 0.02, "duration": 2, "rtol": 1e-11, "atol": 1e-13}

@@ -8,13 +8,13 @@ import pytest
 from hypothesis import strategies
 
 import jaxirl
-from jaxirl._base.graph import equations
-from jaxirl._base.lanes import lanes_map
 from jaxirl._base.scan import scan
-from jaxirl._study import compilation
+from jaxirl._batching import compilation
+from jaxirl._batching.graph import equations
+from jaxirl._batching.lanes import lanes_map
+from jaxirl._batching.layout import choose_layout
 from jaxirl._study.definition import make_cell
-from jaxirl._study.layout import choose_layout
-from jaxirl._study.metrics import Measure
+from jaxirl._verdict.metrics import Measure
 
 # Each makes a 3 × 3 matrix of two.
 OPERATIONS = [

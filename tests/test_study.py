@@ -6,8 +6,9 @@ from hypothesis import strategies as st
 from oracles import MOTOR, PAPER_PLANT, spelt_out
 
 import jaxirl
+from jaxirl._batching import compilation
 from jaxirl._scenario.schema import UncertaintySettings
-from jaxirl._study import compilation, statistics
+from jaxirl._study import statistics
 from jaxirl._study.uncertainty import Sampler
 
 CHECK = jaxirl.Scenario(spelt_out())

@@ -29,7 +29,12 @@ class Comparison(Result):
     def __init__(self, study: Study, skipped: dict[str, str]) -> None:
         self.study, self.skipped = study, skipped
         medians = study.data[list(_MEDIANS)].reduce(np.median, "run")
-        self.table = medians.assign(failure_rate=1 - study.data.tracks.mean("run")).to_dataframe()
+        self.table = medians.to_dataframe()
+        shares = study.shares()
+        self.table["failure_rate"] = 1 - shares.tracking.values
+        for name in ("meets", "not_unstable"):
+            if name in shares and (name != "meets" or "shortfall" in study.data):
+                self.table[name] = shares[name].values
 
     def plot(self, ax: Any = None) -> Any:
         """Draw a panel for each measure, and return their axes.
@@ -64,6 +69,7 @@ class Comparison(Result):
             "overshoot (%)",
             "settling (s)",
             "failure rate",
+            *(name.replace("_", " ") for name in ("meets", "not_unstable") if name in self.table),
         ]
         rows = [[law, *("n/a" if np.isnan(x) else f"{x:.3g}" for x in row)] for law, *row in self.table.itertuples()]
         lines = [f"Medians of {self.study.data.sizes['run']:,} runs on the same plants and noise", table(header, rows)]

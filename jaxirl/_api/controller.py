@@ -14,6 +14,7 @@ from jaxirl._base.errors import InputError
 from jaxirl._base.types import Array
 from jaxirl._files import results
 from jaxirl._loop.protocol import Policy
+from jaxirl._scenario.schema import RULES
 
 
 @jax.jit
@@ -94,7 +95,7 @@ class Controller:
         """
         scenario = json.dumps(self._scenario.set(self._scenario.choices).to_dict())
         state = {f"state.{name}": np.array(leaf) for name, leaf in zip(self._names, self._leaves, strict=True)}
-        results.write_arrays(Path(path), {"scenario": scenario, "samples": self.samples, **state})
+        results.write_arrays(Path(path), {"scenario": scenario, "rules": RULES, "samples": self.samples, **state})
 
     @classmethod
     def load(cls, path: PathLike, scenario: Scenario | None = None) -> Self:
@@ -107,7 +108,8 @@ class Controller:
         arrays = results.read_own_arrays(Path(path))
         if "samples" not in arrays or "scenario" not in arrays:
             raise InputError(f"{path}: this is not a saved controller.")
-        controller = cls(scenario or json.loads(str(arrays["scenario"])))
+        given = as_scenario(scenario or json.loads(str(arrays["scenario"])))
+        controller = cls(given._under_rules(results.rules_of(arrays)))
         stored = [arrays.get(f"state.{name}") for name in controller._names]
         for name, leaf, like in zip(controller._names, stored, controller._leaves, strict=True):
             if leaf is None or (leaf.shape, leaf.dtype) != (like.shape, like.dtype):

@@ -1,5 +1,6 @@
 """One run."""
 
+import contextlib
 import dataclasses
 import json
 from collections.abc import Callable
@@ -17,12 +18,15 @@ from jaxirl._api.summaries import describe_run
 from jaxirl._base.errors import InputError
 from jaxirl._base.types import Array
 from jaxirl._files import results
+from jaxirl._loop.protocol import Policy
 from jaxirl._loop.roll_out import Recording
 from jaxirl._loop.simulate import guarded_roll_out
 from jaxirl._loop.simulation import Outcome, Simulation
-from jaxirl._study.linearisation import controller_matrices
+from jaxirl._scenario.build import build, design
 from jaxirl._study.single import run_in_full
 from jaxirl._systems.linear import LinearPlant
+from jaxirl._verdict.judgement import judge
+from jaxirl._verdict.linearisation import controller_matrices, frozen
 
 
 class Run(Result):
@@ -30,12 +34,14 @@ class Run(Result):
 
     Attributes:
         data: every signal and the weights over time, as in `run.nc`.
-        status: "ok" or "diverged".
-        tracks: whether it is bounded and its error is under the threshold.
+        status: "ok", "diverged", "solver failed" or "invalid plant".
+        tracks: whether it is bounded, and every tracked output's error is within what is allowed for it.
+        meets: whether it meets the scenario's requirements; with none stated, whether it tracks.
+        margins: the final loop's `gain`, `phase`, `delay` and `disk` margins.
         tracking_rmse: over the last quarter.
         observer_rmse: over the last quarter.
         actors: each loop's final π, with μ = πF: the opposite sign to the K of u = −Kx.
-        spectral_radius: of the whole loop under the final actors; None on a nonlinear plant.
+        spectral_radius: of the whole loop under the final actors; on a nonlinear plant, at the final operating point.
     """
 
     def __init__(self, data: xr.Dataset, scenario: Scenario | None = None, state: Any = None) -> None:
@@ -43,6 +49,8 @@ class Run(Result):
         self._facts = facts = json.loads(data.attrs["report"])
         self.status: str = facts["status"]
         self.tracks: bool = facts["tracks"]
+        self.meets: bool = facts.get("meets", self.tracks)
+        self.margins: dict[str, Any] | None = facts.get("margins")
         self.tracking_rmse: float = facts["tracking_rmse"]
         self.observer_rmse: float = facts["observer_rmse"]
         self.spectral_radius: float | None = facts["spectral_radius"]
@@ -51,7 +59,8 @@ class Run(Result):
     @property
     def scenario(self) -> Scenario:
         """What was run. For a replay it has the study's nominal plant, and not this run's."""
-        return self._scenario or Scenario(json.loads(self.data.attrs["scenario"]))
+        scenario = self._scenario or Scenario(json.loads(self.data.attrs["scenario"]))
+        return scenario._under_rules(results.rules_of(self.data.attrs))
 
     def plot(self, figure: str = "outputs", ax: Any = None) -> Any:
         """Draw one figure and return its axes.
@@ -114,11 +123,28 @@ def _with_actors(policy: Any, actors: dict[str, np.ndarray]) -> Any:
     return dataclasses.replace(policy, **loops).init(np.uint64(0))
 
 
+def _baseline(scenario: Scenario, policy: Policy) -> tuple[str, Policy]:
+    """What learning is shown beside, and its name. It never probes, and a start at zero would show nothing."""
+    specification = scenario._specification
+    if specification.settings.learning.law == "least-squares" and not policy.learners["model_following"].actor.any():  # type: ignore[attr-defined]
+        with contextlib.suppress(InputError):
+            timing = {"dt": design(specification).plan.dt}
+            designed = build(specification.updated({"law": "frozen", "initial": "designed"} | timing)).controller
+            return "designed from the model, frozen", frozen(designed, probing=False)
+    return "frozen at its start", frozen(policy, probing=False)
+
+
 def run_simulation(
-    scenario: Scenario, simulation: Simulation, index: int, doubts: Callable[[Any], list[str]] = lambda _: []
+    scenario: Scenario,
+    simulation: Simulation,
+    index: int,
+    doubts: Callable[[Any], list[str]] = lambda _: [],
+    origin: dict[str, Any] | None = None,
 ) -> Run:
-    data, report, state = run_in_full(simulation, index)
-    report |= {
+    name, baseline = _baseline(scenario, simulation.controller)
+    data, report, state = run_in_full(simulation, index, baseline)
+    report |= (origin or {}) | {
+        "baseline": name,
         "law": scenario._specification.settings.learning.law,
         "choices": scenario.choices,
         "notes": [*scenario.notes, *doubts(report)],
@@ -148,7 +174,7 @@ def run(scenario: Any = None, **settings: Any) -> Run:
 
 @jax.jit
 def _simulate(simulation: Simulation, index: Array, recording: Recording) -> Outcome:
-    return guarded_roll_out(simulation, run=index, recording=recording)
+    return judge(simulation, guarded_roll_out(simulation, run=index, recording=recording))
 
 
 def simulate(simulation: Simulation, run: Any = 0, signals: bool = False) -> Outcome:

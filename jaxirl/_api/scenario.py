@@ -90,6 +90,9 @@ class Scenario(Printable):
         scenario._settle(specification, notes)
         return scenario
 
+    def _under_rules(self, rules: int) -> Self:
+        return self._of(self._specification.under_rules(rules), self._notes)
+
     def set(self, settings: Mapping[str, Any] | None = None, /, **short: Any) -> Self:
         """A copy with other settings. None removes one.
 

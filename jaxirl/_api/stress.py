@@ -8,7 +8,7 @@ from typing import Any
 from jaxirl._api.result import Result, progress_bar, require_count
 from jaxirl._api.scenario import Scenario, as_scenario
 from jaxirl._base.text import table
-from jaxirl._study.stressing import Worst, search
+from jaxirl._search.stressing import Worst, search
 
 
 class Stress(Result):

@@ -11,9 +11,9 @@ from jaxirl._api.scenario import Scenario, as_scenario
 from jaxirl._api.study_result import Study
 from jaxirl._base.errors import InputError
 from jaxirl._files import results
-from jaxirl._files.store import Store
-from jaxirl._scenario.specification import plain
-from jaxirl._study import execution
+from jaxirl._files.store import Store, begun_in_format_1, fingerprint
+from jaxirl._scenario.specification import Specification, plain
+from jaxirl._study import execution, remarks
 from jaxirl._study.dataset import Collector
 from jaxirl._study.definition import DEFAULT_RUNS, Definition
 from jaxirl._study.identity import code_identity
@@ -26,7 +26,7 @@ def study(
     sweep: Mapping[str, Iterable[Any]] | None = None,
     out: PathLike | None = None,
     client: Any = None,
-    stability: bool = False,
+    stability: bool | None = None,
     transients: bool = False,
     progress: bool = True,
     **settings: Any,
@@ -39,14 +39,17 @@ def study(
         sweep: values for each key, as in {"sigma": [0.5, 2.0]}. Every cell sees the same plants and noise.
         out: a folder that takes finished chunks as they come. The same call with the same folder resumes.
         client: a Dask `Client` or a scheduler's address; by default the study runs in this process.
-        stability: also find each run's spectral radius, which takes several times as long as the run.
-        transients: also find each run's overshoot and settling time.
+        stability: whether to find the spectral radius of each run's final loop; by default on a linear plant.
+        transients: also find each run's overshoot, settling time and peak input.
         progress: whether to show a progress bar.
         settings: whatever `Scenario` takes, such as `plant`, `law` or `spread`.
     """
     scenario = as_scenario(scenario, **settings)
     definition = define(scenario, runs, sweep, transients, stability)
-    record, collector = record_of(definition), Collector(definition)
+    record = record_of(definition)
+    if out is not None and (begun := begun_in_format_1(Path(out))) and _same_in_format_1(begun, definition):
+        definition, record = Definition.from_record(begun, scenario._specification.code, 1), begun
+    collector, _ = Collector(definition), definition.wanted
     with contextlib.ExitStack() as stack:
         size = definition.chunk_runs()
         store = None if out is None else stack.enter_context(Store.open(Path(out), record, size))
@@ -77,15 +80,24 @@ def study(
 
         data = collector.dataset()
         seed = scenario._specification.settings.simulation.seed
-        notes = Scenario._of(definition.cell_specification(0), scenario._notes).notes
-        data.attrs = results.stamp("study", scenario.to_dict(), seed, study=record, notes=notes)
+        notes = Scenario._of(definition.cell_specification(0), scenario._notes).notes + remarks.notes(definition)
+        choices, by_cell = remarks.choices(definition)
+        records = {"study": record, "notes": notes, "choices": choices, "choices_by_cell": by_cell}
+        records["distinct"] = [cell.distinct(definition.runs) for cell in definition.cells]
+        data.attrs = results.stamp("study", scenario.to_dict(), seed, **records) | (
+            {"rules": 1} if definition.pooled else {}
+        )
         if store:
             store.finish(data, chunks)
     return Study(data, scenario, None if out is None else Path(out) / "study.nc")
 
 
 def define(
-    scenario: Scenario, runs: int | None, sweep: Mapping[str, Iterable[Any]] | None, transients: bool, stability: bool
+    scenario: Scenario,
+    runs: int | None,
+    sweep: Mapping[str, Iterable[Any]] | None,
+    transients: bool,
+    stability: bool | None,
 ) -> Definition:
     listed = scenario._specification.settings.uncertainty.plants
     runs = (len(listed) if listed else DEFAULT_RUNS) if runs is None else runs
@@ -95,6 +107,15 @@ def define(
 def record_of(definition: Definition) -> dict[str, Any]:
     code = code_identity(definition)
     return definition.record() | ({"code": code} if code else {})
+
+
+def _same_in_format_1(stored: dict[str, Any], definition: Definition) -> bool:
+    """Whether this is the call that began the stored study, when stability was off unless asked for."""
+    theirs = Definition(Specification(stored["scenario"]), stored["runs"], dict(stored["sweep"]), stored["transients"])
+    same = fingerprint(theirs.record()) == fingerprint(definition.record() | {"stability": None})
+    return (
+        same and stored["stability"] == bool(definition.stability) and stored.get("code") == code_identity(definition)
+    )
 
 
 @contextlib.contextmanager

@@ -2,6 +2,7 @@
 
 import functools
 import json
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -15,13 +16,16 @@ from jaxirl._api.run import Run, run_simulation
 from jaxirl._api.scenario import Scenario
 from jaxirl._api.summaries import describe_study
 from jaxirl._base.errors import InputError
+from jaxirl._base.wording import option, setting
+from jaxirl._design.margins import not_unstable
 from jaxirl._files import results
 from jaxirl._files.writing import write_csv
-from jaxirl._scenario.specification import Specification
-from jaxirl._study import execution, statistics
+from jaxirl._loop.demands import REQUIREMENTS
+from jaxirl._scenario.specification import Code
+from jaxirl._study import execution, remarks, statistics
 from jaxirl._study.definition import Cell, Definition, make_cell
-from jaxirl._study.diagnostics import MARGIN
-from jaxirl._study.metrics import CAUSES, with_plant
+from jaxirl._verdict.judgement import CAUSES
+from jaxirl._verdict.metrics import with_plant
 
 _BANDS = [0.05, 0.25, 0.5, 0.75, 0.95]
 
@@ -36,8 +40,8 @@ class Study(Result):
     def __init__(self, data: xr.Dataset, scenario: Scenario | None = None, stored: Path | None = None) -> None:
         self.data, self._stored = data, stored
         record = json.loads(data.attrs["study"])
-        specification = Specification(record["scenario"], *([scenario._specification.code] if scenario else []))
-        self._definition = Definition.from_record(record, specification)
+        code = scenario._specification.code if scenario else Code()
+        self._definition = Definition.from_record(record, code, results.rules_of(data.attrs))
         self._keys = list(self._definition.sweep)
 
     @property
@@ -54,7 +58,8 @@ class Study(Result):
             return 0
         if not isinstance(cell, int | np.integer) or not 0 <= cell < size:
             raise InputError(
-                f"cell must be a number from 0 to {size - 1}, as in the study's table (--cell), but is {cell}."
+                f"cell must be a number from 0 to {size - 1}, as in the study's table ({option('cell')}), but "
+                f"is {cell}."
             )
         return int(cell)
 
@@ -73,21 +78,32 @@ class Study(Result):
         swept = {key: [settings[key] for settings in self._definition.settings] for key in self._keys}
         return pd.DataFrame(swept | columns).rename_axis("cell")
 
+    def _flags(self) -> dict[str, np.ndarray]:
+        flags = {"bounded": self._by_cell("bounded"), "tracking": self._by_cell("tracks")}
+        flags["meets"] = self._by_cell("meets" if "meets" in self.data else "tracks")
+        if "spectral_radius" in self.data:
+            flags["not_unstable"] = not_unstable(self._by_cell("spectral_radius"))
+        return flags | {f"meets_{name}": self._by_cell(f"meets_{name}") for name in self._requirements}
+
+    @property
+    def _requirements(self) -> list[str]:
+        return [name for name in REQUIREMENTS if f"meets_{name}" in self.data]
+
     def shares(self, confidence: float = 0.95) -> Any:
-        """A pandas table of each cell's bounded and tracking shares with exact intervals, and its median RMSE.
+        """A pandas table of each cell's shares with exact intervals, and its median RMSE.
+
+        The shares are `bounded`, `tracking`, `meets`, `not_unstable`, and `meets_NAME` for each requirement. A run
+        that only repeats another is not counted again.
 
         Args:
             confidence: of the intervals.
         """
         columns: dict[str, Any] = {}
-        for name, flag in (("bounded", "bounded"), ("tracking", "tracks")):
-            flags = self._by_cell(flag)
-            low, high = statistics.binomial_interval(flags.sum(axis=1), flags.shape[1], confidence)
-            columns |= {name: flags.mean(axis=1), f"{name}_low": low, f"{name}_high": high}
-        columns["median_rmse"] = np.median(self._by_cell("tracking_rmse"), axis=1)
-        if "spectral_radius" in self.data:
-            columns["not_unstable"] = (self._by_cell("spectral_radius") <= 1 + MARGIN).mean(axis=1)
-        return self._frame(columns)
+        distinct = statistics.distinct_runs(self.data).reshape(-1)
+        for name, flags in self._flags().items():
+            share, low, high = statistics.share_with_interval(flags, distinct, confidence)
+            columns |= {name: share, f"{name}_low": low, f"{name}_high": high}
+        return self._frame(columns | {"median_rmse": np.median(self._by_cell("tracking_rmse"), axis=1)})
 
     def quantile(self, level: float, metric: str = "tracking_rmse") -> xr.DataArray:
         """A quantile for each cell. Diverged runs count as infinite.
@@ -110,10 +126,10 @@ class Study(Result):
 
     def failures(self) -> Any:
         """A pandas table of each cell's failures by cause, and the first and median time of divergence."""
-        causes, times = (self._by_cell("cause"), [row[np.isfinite(row)] for row in self._by_cell("failure_time")])
+        causes, times = self._by_cell("cause"), self._by_cell("failure_time")
         columns: dict[str, Any] = {cause: (causes == code).sum(axis=1) for code, cause in enumerate(CAUSES) if code}
-        for name, statistic in (("first divergence (s)", np.min), ("median divergence (s)", np.median)):
-            columns[name] = [statistic(row) if len(row) else np.nan for row in times]
+        with warnings.catch_warnings(action="ignore"):  # A cell in which no run diverges has no such time.
+            columns |= {"first divergence (s)": np.nanmin(times, 1), "median divergence (s)": np.nanmedian(times, 1)}
         return self._frame(columns)
 
     def edge(self, level: float = 0.5, confidence: float = 0.95, **fixed: Any) -> statistics.Edge | None:
@@ -128,30 +144,47 @@ class Study(Result):
         if tracks.ndim != 2 or "run" not in tracks.dims or tracks[tracks.dims[0]].dtype.kind not in "iuf":
             raise InputError(f"An edge needs exactly one numeric swept key left free. This study sweeps {self._keys}.")
         values = tracks[tracks.dims[0]].values
-        return statistics.locate_edge(values, tracks.sum("run").values, self._definition.runs, level, confidence)
+        runs = int(statistics.distinct_runs(self.data).min())
+        return statistics.locate_edge(values, tracks.values[:, :runs].sum(axis=1), runs, level, confidence)
 
-    def worst(self, cell: int | None = None) -> int:
-        """The run with the largest tracking RMSE; of diverged ones, the first to diverge.
+    def _worst(self, cell: int | None, metric: str, run: int | None = None) -> tuple[int, int]:
+        """(cell, run), chosen among all cells or all runs where that is not given."""
+        if self._metric(metric).dtype.kind == "b":
+            badness = ~self._by_cell(metric) * 1.0
+        else:
+            badness = np.nan_to_num(self._by_cell(metric), nan=-np.inf, posinf=np.inf)
+            badness = np.where(np.isfinite(badness), -badness, badness) if metric == "failure_time" else badness
+        cells, runs = np.indices(badness.shape)
+        open_to = np.ones(badness.shape, bool) if cell is None else cells == self._number(cell)
+        open_to &= True if run is None else runs == run
+        keys = (self._by_cell("failure_time"), -self._by_cell("tracking_rmse"), -badness)
+        first = np.lexsort([key[open_to] for key in keys])[0]
+        return int(cells[open_to][first]), int(runs[open_to][first])
+
+    def worst(self, cell: int | None = None, metric: str = "tracking_rmse") -> int:
+        """The run that is worst by a metric; of equals, the one with the largest error or the first to diverge.
 
         Args:
-            cell: needed if there is a sweep.
+            cell: by default all are searched, and `replay` with the same metric finds the cell again.
+            metric: a variable of `data`. Larger is worse, but false is worse than true, and an early failure too.
         """
-        data = self._cell(cell)
-        return int(np.lexsort((data.failure_time.values, -data.tracking_rmse.values))[0])
+        return self._worst(cell, metric)[1]
 
     def _rebuilt(self, cell: int | None) -> tuple[Scenario, Cell]:
         specification = self._definition.cell_specification(self._number(cell))
         return Scenario._of(specification), make_cell(specification, self._definition.runs)
 
-    def replay(self, run: int, cell: int | None = None) -> Run:
+    def replay(self, run: int | None = None, cell: int | None = None, metric: str = "tracking_rmse") -> Run:
         """One run again in full, with its own plant, noise and start.
 
         Args:
-            run: its index.
-            cell: needed if there is a sweep.
+            run: its index; by default the worst.
+            cell: by default the one in which that run is worst.
+            metric: what "worst" goes by, as in `worst`.
         """
-        if not isinstance(run, int | np.integer) or not 0 <= run < self._definition.runs:
+        if run is not None and (not isinstance(run, int | np.integer) or not 0 <= run < self._definition.runs):
             raise InputError(f"run must be a number from 0 to {self._definition.runs - 1}, but is {run}.")
+        cell, run = self._worst(cell, metric, run)
         (scenario, rebuilt), stored = self._rebuilt(cell), self._cell(cell).isel(run=run)
         values = {name: value[0] for name, value in rebuilt.sampler.draw(int(run), int(run) + 1).items()}
         simulation = with_plant(rebuilt.simulation, values)
@@ -165,7 +198,9 @@ class Study(Result):
                 "between a batch and a single run, or the study was made with other code."
             ]
 
-        return run_simulation(scenario, simulation, int(run), doubts)
+        return run_simulation(
+            scenario, simulation, int(run), doubts, {"cell": cell, "settings": self._definition.settings[cell]}
+        )
 
     def bands(self, cell: int | None = None, runs: int = 256) -> xr.Dataset:
         """Quantiles of the tracked outputs over time. A study keeps no trajectories, so runs are repeated.
@@ -277,17 +312,28 @@ class Study(Result):
         for settings, row, failed in zip(
             self._definition.settings, self.shares().to_dict("records"), self.failures().to_dict("records"), strict=True
         ):
-            cell = {"settings": settings} | {
-                name: row[name] for name in ("bounded", "tracking", "median_rmse", "not_unstable") if name in row
+            names = [name for name in ("bounded", "tracking", "meets", "not_unstable") if name in row]
+            intervals = {
+                name[:-4]: [low, row[f"{name[:-4]}_high"]] for name, low in row.items() if name.endswith("_low")
             }
-            cell |= {f"{name}_interval": [row[f"{name}_low"], row[f"{name}_high"]] for name in ("bounded", "tracking")}
+            cell = {"settings": settings} | {name: row[name] for name in (*names, "median_rmse")}
+            cell |= {f"{name}_interval": intervals[name] for name in names}
+            cell["requirements"] = {name: row[f"meets_{name}"] for name in self._requirements}
+            cell["requirement_intervals"] = {name: intervals[f"meets_{name}"] for name in self._requirements}
             cells.append(cell | {"failures": {cause: failed[cause] for cause in CAUSES[1:]}})
+        notes = json.loads(self.data.attrs["notes"]) + [remarks.POOLED] * self._definition.pooled
+        if any(cell["failures"]["solver failed"] for cell in cells):
+            stiff = setting("solver", '"kvaerno5"')
+            notes.append(
+                f"The ODE solver failed in some runs, which says nothing of the loop. For a stiff plant use {stiff}."
+            )
         edge = self._sole_edge()
         return {
             "runs": self._definition.runs,
             "cells": cells,
             "edge": edge and vars(edge),
-            "notes": json.loads(self.data.attrs["notes"]),
+            "notes": notes,
+            "choices": json.loads(self.data.attrs.get("choices", "{}")),
         }
 
     def _sole_edge(self) -> statistics.Edge | None:

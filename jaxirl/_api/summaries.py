@@ -4,8 +4,12 @@ import math
 import textwrap
 from typing import Any
 
-from jaxirl._base.text import brief, listed_roots, table
+from jaxirl._base.text import brief, counted, listed_roots, table
+from jaxirl._base.wording import either
+from jaxirl._design.margins import THIN_DISK, THIN_PHASE
 from jaxirl._loop.controller import LOOPS
+
+_MOST_ROWS = 200
 
 
 def describe_choices(choices: dict[str, Any]) -> list[str]:
@@ -17,38 +21,100 @@ def describe_choices(choices: dict[str, Any]) -> list[str]:
         textwrap.fill(f"{section}: {', '.join(items)}", 110, initial_indent="  ", subsequent_indent="      ")
         for section, items in groups.items()
     ]
+    how = either('.set({"SECTION.KEY": VALUE})', "--set SECTION.KEY=VALUE")
     return (
-        ["Chosen automatically (override with --set SECTION.KEY=VALUE):", *(line.replace("~", " ") for line in lines)]
-        if lines
-        else []
+        [f"Chosen automatically (override with {how}):", *(line.replace("~", " ") for line in lines)] if lines else []
     )
 
 
-def _verdict(report: dict[str, Any]) -> str:
-    if report["status"] == "diverged":
-        return f"The run diverged by t = {brief(report['failure_time'])} s."
-    limit = f"{report['threshold']:.0%} of the reference's RMS, {report['reference_rms']:.4g}"
+UNITS = {"overshoot": "%", "settling_time": " s"}
+_EIGENVALUES = {
+    "plant_open_loop": "the plant alone",
+    "plant_closed_loop": "the plant under the closed_loop actor alone",
+    "model_open_loop": "the desired model alone",
+    "model_closed_loop": "the desired model under the closed_loop actor alone",
+}
+
+
+def _why_not(output: dict[str, Any]) -> str:
+    hidden = output["settled_rmse"] <= output["allowed"]
+    basis = "the upset" if output["regulated"] else "the change asked of it"
     return (
-        f"The run tracks: its error is under {limit}."
-        if report["tracks"]
-        else f"The run does not track: its error is over {limit}."
+        f"{output['name']} is off by {output['error']:.3g} RMS{' between samples' * hidden}, "
+        f"where {basis} allows {output['allowed']:.3g}"
     )
 
 
-def _stability(report: dict[str, Any]) -> list[str]:
-    if report["spectral_radius"] is None or math.isinf(report["spectral_radius"]):
+def _missed(report: dict[str, Any], name: str) -> str:
+    found, unit = report["requirements"][name], UNITS.get(name, "")
+    if name == "stable":
+        return f"stable (the spectral radius is {found['value']:.7g})"
+    where = f"input {found['channel']}" if name == "peak_input" else report["outputs"][found["channel"]]["name"]
+    if math.isinf(found["value"]):
+        return f"{name} ({where} never settles)"
+    excess = found["value"] - found["limit"]
+    return f"{name} by {excess:.3g}{unit} ({where} has {found['value']:.4g}{unit} against {found['limit']:.4g}{unit})"
+
+
+def run_verdict(report: dict[str, Any]) -> str:
+    if report["status"] != "ok":
+        what = {"diverged": "The run diverged", "solver failed": "The ODE solver failed"}.get(report["status"])
+        return f"{what} by t = {brief(report['failure_time'])} s." if what else "The drawn values give no valid plant."
+    failing = [_why_not(output) for output in report.get("outputs", ()) if not output["tracks"]]
+    text = (
+        "The run tracks" if report["tracks"] else "The run does not track" + f": {'; '.join(failing)}" * bool(failing)
+    )
+    if report.get("stability") == "unstable":
+        text += ", but its final loop is unstable" if report["tracks"] else "; its final loop is unstable"
+    missed = [_missed(report, name) for name, found in report.get("requirements", {}).items() if not found["met"]]
+    if missed:
+        return f"{text}. It misses {'; '.join(missed)}."
+    return f"{text}." + " It meets every requirement." * bool(report.get("requirements") and report["meets"])
+
+
+def limit(value: float | None, unit: str = "") -> str:
+    return "no limit" if value is None or math.isinf(value) else f"{value:.3g}{unit}"
+
+
+def performance(report: dict[str, Any]) -> list[str]:
+    parts = []
+    stepped = not all(output["regulated"] for output in report.get("outputs", [{"regulated": False}]))
+    if report["status"] == "ok" and stepped and not math.isnan(report["overshoot"]):
+        settling = (
+            "never settles" if math.isinf(report["settling_time"]) else f"settling time {report['settling_time']:.4g} s"
+        )
+        parts += [f"overshoot {report['overshoot']:.3g}%", settling]
+    if report["status"] == "ok" and "peak_input" in report:
+        parts.append(f"peak input {report['peak_input']:.4g}")
+    return [f"Response: {', '.join(parts)}."] * bool(parts)
+
+
+def stability(report: dict[str, Any]) -> list[str]:
+    if report["spectral_radius"] is None:
+        return ["Stability was not checked: the loop has too many states."] * ("margins" in report)
+    if math.isinf(report["spectral_radius"]):
         return []
     meaning = {
         "stable": "stable",
-        "marginal": (
-            f"marginal, with {report['marginal_modes']} on the unit circle (a free integrator or a spare input)"
-        ),
+        "marginal": f"not unstable, with {counted(report['marginal_modes'], 'pole')} on the unit circle",
         "unstable": "unstable" + ", so a longer run would drift or diverge" * (report["status"] == "ok"),
     }
-    return [
-        "Whole loop under the final actors: spectral radius "
-        f"{report['spectral_radius']:.7g}, {meaning[report['stability']]}."
+    where = ", linearised at its final operating point," if report.get("linearised") else ""
+    lines = [
+        f"The final loop{where} is {meaning[report['stability']]} (spectral radius {report['spectral_radius']:.7g})."
     ]
+    if (found := report.get("margins")) and report["stability"] != "unstable":
+        lines.append(
+            f"Margins: gain {found['gain'][0]:.3g} to {limit(found['gain'][1])} times, phase "
+            f"{limit(found['phase'], '°')}, "
+            f"delay {limit(found['delay'], ' s')}, disk {found['disk']:.3g}."
+        )
+    if report.get("thin_margins"):
+        state = "it has no margins" if report["stability"] == "unstable" else "the margins are thin"
+        lines.append(
+            f"Warning: {state}; a sound loop has {THIN_PHASE:g}° of phase margin and a disk margin of {THIN_DISK:g}."
+        )
+    return lines
 
 
 def _loops(report: dict[str, Any]) -> list[str]:
@@ -81,8 +147,15 @@ def _loops(report: dict[str, Any]) -> list[str]:
     if report["adaptation_stopped"]:
         lines.append("Adaptation stopped: all three critics had settled.")
     for name, pairs in sorted(report["eigenvalues"].items(), reverse=True):
-        lines.append(f"Eigenvalues, {name.replace('_', ' ')}: {listed_roots((complex(*z) for z in pairs), 6)}")
+        lines.append(f"Eigenvalues of {_EIGENVALUES[name]}: {listed_roots((complex(*z) for z in pairs), 6)}")
     return lines
+
+
+def _origin(report: dict[str, Any]) -> list[str]:
+    if "cell" not in report:
+        return []
+    swept = ", ".join(f"{key} = {brief(value)}" for key, value in report["settings"].items())
+    return [f"This is run {report['run']} of the study" + f", in cell {report['cell']} ({swept})" * bool(swept) + "."]
 
 
 def describe_run(report: dict[str, Any]) -> str:
@@ -90,33 +163,81 @@ def describe_run(report: dict[str, Any]) -> str:
         [f"{name} RMSE", report[f"{name}_rmse"], report[f"frozen_{name}_rmse"]] for name in ("tracking", "observer")
     ]
     lines = [
-        _verdict(report),
+        run_verdict(report),
+        *_origin(report),
+        *performance(report),
+        *stability(report),
         *(f"Note: {note}" for note in report["notes"]),
         *(f"Advice: {text}" for text in report["advice"]),
     ]
     lines += [
         "",
-        table(["last quarter", report["law"], "frozen at its start"], rows),
+        table(["last quarter", report["law"], report.get("baseline", "frozen at its start")], rows),
         *_loops(report),
-        *_stability(report),
     ]
+    if poles := report.get("loop_poles"):
+        lines.append(f"Slowest poles of the whole final loop (1/s): {listed_roots((complex(*z) for z in poles), 6)}")
     return "\n".join([*lines, "", *describe_choices(report["choices"])]).rstrip()
 
 
+def _share(share: float, interval: list[float]) -> str:
+    return "{:.3f} ({:.3f}–{:.3f})".format(share, *interval)
+
+
+def main_failure(cell: dict[str, Any]) -> str:
+    cause, count = max(cell["failures"].items(), key=lambda item: item[1])
+    return f"{cause} ({count})" if count else ""
+
+
+def study_verdict(report: dict[str, Any]) -> str:
+    cells = report["cells"]
+
+    def share(name: str) -> str:
+        low, high = (extreme(cell[name] for cell in cells) for extreme in (min, max))
+        return f"{low:.1%}" if low == high else f"{low:.1%} to {high:.1%}"
+
+    parts = [f"{share('tracking')} of runs track"]
+    if cells[0]["requirements"]:
+        parts.append(f"{share('meets')} meet all the requirements")
+    if any(cell.get("not_unstable", 1) < 1 for cell in cells):
+        cells = [cell | {"unstable": 1 - cell.get("not_unstable", 1)} for cell in cells]
+        parts.append(f"{share('unstable')} end with an unstable loop")
+    text = ", and ".join(parts) + (f", over {len(cells):,} cells." if len(cells) > 1 else ".")
+    totals = {cause: sum(cell["failures"][cause] for cell in cells) for cause in cells[0]["failures"]}
+    return text + f" The main cause of failure: {max(totals, key=totals.__getitem__)}." * any(totals.values())
+
+
+def study_table(report: dict[str, Any]) -> tuple[list[str], list[list[Any]]]:
+    first, rows = report["cells"][0], []
+    shares = {"bounded": "bounded", "tracking": "tracks", "meets": "meets all", "not_unstable": "not unstable"}
+    shares = {
+        name: title for name, title in shares.items() if name in first and (name != "meets" or first["requirements"])
+    }
+    for number, cell in enumerate(report["cells"][:_MOST_ROWS]):
+        row = [number, *cell["settings"].values(), *(_share(cell[name], cell[f"{name}_interval"]) for name in shares)]
+        rows.append([*row, f"{cell['median_rmse']:.3g}", main_failure(cell)])
+    return ["cell", *first["settings"], *shares.values(), "median RMSE", "main failure"], rows
+
+
+def requirement_table(report: dict[str, Any]) -> tuple[list[str], list[list[Any]]]:
+    rows = [
+        [number, *(_share(share, cell["requirement_intervals"][name]) for name, share in cell["requirements"].items())]
+        for number, cell in enumerate(report["cells"][:_MOST_ROWS])
+    ]
+    return ["cell", *report["cells"][0]["requirements"]], rows
+
+
 def describe_study(report: dict[str, Any]) -> str:
-    keys, rows = list(report["cells"][0]["settings"]), []
-    with_radius = "not_unstable" in report["cells"][0]
-    for number, cell in enumerate(report["cells"]):
-        row = [number, *cell["settings"].values()]
-        row += [
-            "{:.3f} ({:.3f}–{:.3f})".format(cell[name], *cell[f"{name}_interval"]) for name in ("bounded", "tracking")
-        ]
-        row += [f"{cell['median_rmse']:.3g}", *([f"{cell['not_unstable']:.3f}"] if with_radius else [])]
-        cause, count = max(cell["failures"].items(), key=lambda item: item[1])
-        rows.append([*row, f"{cause} ({count})" if count else ""])
-    header = ["cell", *keys, "bounded", "tracks", "median RMSE", *["radius ≤ 1"] * with_radius, "main failure"]
-    lines = [f"{report['runs']:,} runs a cell; shares with exact 95% intervals", table(header, rows)]
+    cells, lines = report["cells"], [study_verdict(report)]
+    lines += [f"{report['runs']:,} runs a cell; shares with exact 95% intervals", table(*study_table(report))]
+    if len(cells) > _MOST_ROWS:
+        lines.append(f"… and {len(cells) - _MOST_ROWS:,} more cells, which {either('.shares()', '--json')} gives.")
+    if cells[0]["requirements"]:
+        lines += ["", "The share that meets each requirement", table(*requirement_table(report))]
     if edge := report["edge"]:
         bracket = f"between {edge['low']:g} and {edge['high']:g}"
-        lines.append(f"Half the runs stop tracking at {keys[0]} = {edge['estimate']:.4g} ({bracket}).")
-    return "\n".join([*lines, *(f"Note: {note}" for note in report["notes"])])
+        lines.append(
+            f"Half the runs stop tracking at {next(iter(cells[0]['settings']))} = {edge['estimate']:.4g} ({bracket})."
+        )
+    lines += [f"Note: {note}" for note in report["notes"]]
+    return "\n".join([*lines, "", *describe_choices(report["choices"])]).rstrip()

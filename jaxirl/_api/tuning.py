@@ -10,11 +10,11 @@ import numpy as np
 from jaxirl._api.result import Result, progress_bar, require_count
 from jaxirl._api.scenario import Scenario, as_scenario
 from jaxirl._base.errors import InputError
-from jaxirl._base.text import table
+from jaxirl._base.text import counted, table
 from jaxirl._loop.simulation import Outcome
+from jaxirl._search.tuning import StandardCost, Tuned, Tuner
 from jaxirl._study import statistics
-from jaxirl._study.execution import Metrics
-from jaxirl._study.tuning import StandardCost, Tuned, Tuner
+from jaxirl._verdict.metrics import Metrics
 
 
 class Tuning(Result):
@@ -78,6 +78,7 @@ class Tuning(Result):
             name.replace(", ", "_"): {
                 "bounded": metrics["bounded"].mean(),
                 "tracking": metrics["tracks"].mean(),
+                "meets": metrics["meets"].mean(),
                 "median_rmse": np.median(metrics["tracking_rmse"]),
                 "median_overall_rmse": np.median(metrics["overall_rmse"]),
                 "median_effort": np.median(metrics["effort"]),
@@ -91,6 +92,12 @@ class Tuning(Result):
         }
         return rows | flags | {"loss": self._tuned.validation_loss, "values": self.values, "notes": self._notes()}
 
+    def _tested_on(self) -> str:
+        runs, settings = len(self._assessment["before"]["tracks"]), self.scenario._specification.settings.uncertainty
+        if settings.plants:
+            return f"{counted(len(settings.plants), 'listed plant')}, as in tuning"
+        return "the one plant" if settings.spread == 0 and not settings.parameters else f"{runs:,} fresh plants"
+
     def _summary(self) -> str:
         report, losses, lines = self._report(), self._tuned.validation_loss, []
         if losses:
@@ -100,9 +107,10 @@ class Tuning(Result):
             )
         if self._assessment:
             header = [
-                f"{len(self._assessment['before']['tracks']):,} fresh plants",
+                self._tested_on(),
                 "bounded",
                 "tracks",
+                "meets all",
                 "median RMSE",
                 "whole run",
                 "effort",

@@ -67,7 +67,7 @@ def study(
     spread: float | None = None,
     sweep: Repeated = None,
     plants: Path | None = None,
-    stability: Flag = False,
+    stability: bool | None = None,
     transients: Flag = False,
     csv: Flag = False,
     scheduler: str | None = None,
@@ -83,8 +83,8 @@ def study(
         spread: Each entry of A and B is multiplied by a draw from 1 ± this. By default 0.2.
         sweep: KEY=a,b,c or KEY=FROM:TO:COUNT[:log]; repeat it for a grid.
         plants: A folder of plant files, to run in place of random plants.
-        stability: Also find each run's spectral radius.
-        transients: Also find each run's overshoot and settling time.
+        stability: Whether to check each run's final loop. By default on a linear plant.
+        transients: Also find each run's overshoot, settling time and peak input.
         csv: Also write every run to study.csv.
         scheduler: The address of a Dask scheduler on a trusted network.
     """
@@ -97,7 +97,9 @@ def study(
     default = not (scenario or given.plant or plants or given.law or sweep)
     default = default and described.to_dict()["learning"].get("law", "projection") == "projection"
     swept = {"sigma": SIGMA_SWEEP} if default else parse_sweeps(sweep)
-    folder = _folder(output, "study", define(described, runs, swept, transients, stability).record())
+    # The default keeps the folder name that it had when stability was off, so that such studies still resume.
+    named = {"stability": {None: False, False: None, True: True}[stability], "scenario": described.to_dict()}
+    folder = _folder(output, "study", define(described, runs, swept, transients, stability).record() | named)
     result = jaxirl.study(
         described, runs=runs, sweep=swept, out=folder, client=scheduler, stability=stability, transients=transients
     )
@@ -108,25 +110,32 @@ def study(
 
 @app.command(sort_key=2)
 def replay(
-    study_dir: Path, /, *, run: int | None = None, cell: int | None = None, output: OutputOptions = _OUTPUT
+    study_dir: Path,
+    /,
+    *,
+    run: int | None = None,
+    cell: int | None = None,
+    metric: str = "tracking_rmse",
+    output: OutputOptions = _OUTPUT,
 ) -> None:
     """One run of a stored study, in full.
 
     Args:
         study_dir: The study's folder.
         run: The run's index, from 0. By default the worst.
-        cell: The cell's number in the study's table, where there is a sweep.
+        cell: The cell's number in the study's table. By default the one in which the run is worst.
+        metric: What worst goes by: overshoot, spectral_radius, meets, or another variable of study.nc.
     """
     import jaxirl
 
     stored = jaxirl.load(study_dir)
     if not isinstance(stored, jaxirl.Study):
         raise InputError(f"{study_dir} holds a single run, not a study.")
-    index = stored.worst(cell) if run is None else run
-    inside = (study_dir if study_dir.is_dir() else study_dir.parent) / f"replay-{cell or 0}-{index}"
-    _deliver(
-        output, _folder(dataclasses.replace(output, out=output.out or inside), "replay"), stored.replay(index, cell)
+    replayed = stored.replay(run, cell, metric)
+    inside = (study_dir if study_dir.is_dir() else study_dir.parent) / "replay-{cell}-{run}".format(
+        **replayed.to_dict()
     )
+    _deliver(output, _folder(dataclasses.replace(output, out=output.out or inside), "replay"), replayed)
 
 
 @app.command(sort_key=3)

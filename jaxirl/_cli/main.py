@@ -11,6 +11,7 @@ from cyclopts import CycloptsError
 
 from jaxirl._base.errors import InputError, StorageError
 from jaxirl._base.text import printable
+from jaxirl._base.wording import ON_COMMAND_LINE
 from jaxirl._cli.cache import use_compilation_cache
 from jaxirl._cli.commands import app
 
@@ -21,6 +22,7 @@ def _tell(text: Any) -> None:
 
 def execute(arguments: Sequence[str]) -> int:
     """0 when the work was done, 1 when results could not be stored, 2 for bad input, 130 when interrupted."""
+    token = ON_COMMAND_LINE.set(True)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _tell(f"Warning: {message}")
@@ -37,6 +39,8 @@ def execute(arguments: Sequence[str]) -> int:
         return 130
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    finally:
+        ON_COMMAND_LINE.reset(token)
     return 0
 
 

@@ -61,7 +61,7 @@ class System:
     def speeds(self) -> np.ndarray:
         """The sizes of the poles that are not integrators, in rad/s, slowest first."""
         sizes = np.sort(np.abs(self.rates(self.poles())))
-        natural = np.linalg.norm(scipy.linalg.matrix_balance(self.A)[0], 1) if self.dt is None else 1 / self.dt
+        natural = np.linalg.norm(balanced(self.A, permute=True)[0], 1) if self.dt is None else 1 / self.dt
         return sizes[sizes > max(1e-9 * sizes[-1], 1e-8 * natural)]
 
     def growth(self) -> float:
@@ -87,7 +87,7 @@ class System:
             left = np.eye(p) if p == size else generator.normal(size=(size, p))
             right = np.eye(m) if m == size else generator.normal(size=(m, size))
             pencil = np.block([[self.A, self.B @ right], [left @ self.C, left @ self.D @ right]])
-            pencil = scipy.linalg.matrix_balance(pencil, permute=False)[0]
+            pencil = balanced(pencil)[0]
             top, bottom = scipy.linalg.eigvals(pencil, np.diag([1.0] * n + [0.0] * size), homogeneous_eigvals=True)
             finite = np.abs(top) < 1e6 * (1 + np.abs(self.poles()).max()) * np.abs(bottom)
             return top[finite] / bottom[finite]
@@ -110,9 +110,16 @@ class System:
         return modes[self.rates(modes).real >= -rounding]
 
 
+def balanced(matrix: np.ndarray, permute: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    """The matrix with its states scaled alike, and their scales."""
+    with np.errstate(invalid="ignore"):  # SciPy casts a huge scale to an index that it does not use.
+        even, (scale, _) = scipy.linalg.matrix_balance(matrix, permute=permute, separate=True)
+    return even, scale
+
+
 def _unreached_modes(A: np.ndarray, B: np.ndarray) -> np.ndarray:
     """The eigenvalues that B cannot move, by the orthogonal staircase on balanced matrices."""
-    A, (scale, _) = scipy.linalg.matrix_balance(A, permute=False, separate=True)
+    A, scale = balanced(A)
     B = B / scale[:, None]
     size = np.linalg.norm(A, 1) or 1.0
     B = size * B / np.where(B.any(axis=0), np.linalg.norm(B, axis=0), 1)

@@ -3,6 +3,7 @@
 import io
 import json
 import zipfile
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,14 +14,20 @@ from jaxirl._base.errors import InputError
 from jaxirl._base.version import VERSION
 from jaxirl._files.reading import require_file
 from jaxirl._files.writing import write_bytes
+from jaxirl._scenario.schema import RULES
 
-FORMAT = 1
+FORMAT = 2
 
 
 def stamp(kind: str, scenario: dict[str, Any], seed: int, **records: Any) -> dict[str, Any]:
     """The attributes that every stored result has."""
-    head = {"kind": kind, "format_version": FORMAT, "jaxirl_version": VERSION, "seed": seed}
+    head = {"kind": kind, "format_version": FORMAT, "jaxirl_version": VERSION, "seed": seed, "rules": RULES}
     return head | {name: json.dumps(record) for name, record in {"scenario": scenario, **records}.items()}
+
+
+def rules_of(stored: Mapping[str, Any]) -> int:
+    """The edition of the automatic rules that something stored was made under. Format 1 does not say."""
+    return int(stored.get("rules", 1))
 
 
 def require_format(path: Path, version: Any) -> None:

@@ -12,16 +12,30 @@ import numpy as np
 import xarray as xr
 
 from jaxirl._base.errors import InputError
+from jaxirl._base.wording import option
 from jaxirl._files import results
 from jaxirl._files.writing import explained, write_bytes
 from jaxirl._study.definition import Chunk
-from jaxirl._study.execution import Metrics
+from jaxirl._verdict.metrics import Metrics
 
 
 def fingerprint(record: Any) -> str:
     """Equal for records that differ only in the order of keys, or as 1 does from 1.0."""
     numbers_alike = json.loads(json.dumps(record), parse_int=lambda text: float(text) if len(text) < 16 else text)
     return hashlib.sha256(json.dumps(numbers_alike, sort_keys=True).encode()).hexdigest()
+
+
+def begun_in_format_1(folder: Path) -> dict[str, Any] | None:
+    """The record of the study in a folder, if the first format's rules made it. `Store` reports any damage."""
+    with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
+        if (folder / "study.json").exists():
+            stored = json.loads((folder / "study.json").read_bytes())
+            record = stored["study"] if stored["format_version"] == 1 else {}
+        else:
+            attributes = results.read_dataset(folder / "study.nc").attrs
+            record = json.loads(attributes["study"]) if results.rules_of(attributes) == 1 else {}
+        return {name: record[name] for name in ("scenario", "sweep", "runs", "transients", "stability")} | record
+    return None
 
 
 class Store:
@@ -40,7 +54,8 @@ class Store:
                 lock.acquire()
             except filelock.Timeout:
                 raise InputError(
-                    f"{folder}: another process is writing a study here. Wait for it, or choose another --out."
+                    f"{folder}: another process is writing a study here. Wait for it, or choose another "
+                    f"{option('out')}."
                 ) from None
         try:
             yield cls(folder, record, chunk_runs)
@@ -67,7 +82,8 @@ class Store:
                 self._require_same(json.loads(finished.attrs.get("study", "{}")), record)
             if any(self._belongs(path) is False for path in (self.folder / "chunks").glob("*")):
                 raise InputError(
-                    f"{self.folder}/chunks holds another study's work. Nothing was changed. Choose another --out."
+                    f"{self.folder}/chunks holds another study's work. Nothing was changed. Choose another "
+                    f"{option('out')}."
                 )
             head = {"format_version": results.FORMAT, "chunk_runs": chunk_runs, "study": record}
             write_bytes(manifest, json.dumps(head).encode())
@@ -79,7 +95,7 @@ class Store:
         if fingerprint(stored) != self.identity:
             raise InputError(
                 f"{self.folder} holds a different study ({_difference(stored, record)} differs). Nothing was changed. "
-                "Choose another --out, or repeat the first command to resume it."
+                f"Choose another {option('out')}, or repeat the first command to resume it."
             )
 
     def _belongs(self, path: Path) -> bool | None:

@@ -12,6 +12,7 @@ from jaxirl._base.numerics import choose
 from jaxirl._base.random import Stream
 from jaxirl._base.types import Array
 from jaxirl._loop.simulation import Simulation
+from jaxirl._systems.linear import PARTS
 from jaxirl._systems.ode import Plant
 from jaxirl._systems.reference import reached
 
@@ -34,18 +35,31 @@ class ClosedLoop(eqx.Module):
     key: Array
     sensor_key: Array
     process_key: Array
+    final_plant: Plant
 
     @classmethod
     def prepare(cls, simulation: Simulation, run: Array, unrolled: bool = False) -> "ClosedLoop":
         dt, plant, changed = simulation.controller.wiring.dt, simulation.plant, None
+        final = plant
         if simulation.change is not None:
             values = {name: plant.values()[name] * factor for name, factor in simulation.change.factors.items()}
-            changed = plant.with_values(values).sampled(dt, unrolled)
+            changed = plant.with_values(values)
+            final = choose(reached((simulation.steps - 1) * dt, simulation.change.time), changed, plant)
+            changed = changed.sampled(dt, unrolled)
         controller = simulation.controller.sampled(unrolled)
         simulation = dataclasses.replace(simulation, plant=plant.sampled(dt, unrolled), controller=controller)
         key = random.run_key(simulation.seed, run)
-        return cls(
-            simulation, changed, key, random.substream(key, Stream.SENSOR), random.substream(key, Stream.PROCESS)
+        keys = (random.substream(key, stream) for stream in (Stream.SENSOR, Stream.PROCESS))
+        return cls(simulation, changed, key, *keys, final)  # type: ignore[call-arg]
+
+    def between(self, times: Array, x: Array, u: Array, unrolled: bool) -> Float[Array, "parts moments p"] | None:
+        """The outputs from one sample to the next, both included, at some late moments of the run."""
+        if self.final_plant.discrete:
+            return None
+        dt, plant = self.simulation.controller.wiring.dt, self.final_plant
+        first = jnp.stack([plant.measure(times[i], x[i], u[i]) for i in range(len(x))])
+        return jnp.concatenate(
+            [first[None], plant.between(times, dt, x, jnp.broadcast_to(u, (PARTS, *u.shape)), unrolled)]
         )
 
     def start(self) -> World:

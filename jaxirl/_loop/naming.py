@@ -23,7 +23,8 @@ def _name(path: tuple[Any, ...]) -> str:
 
 def parameters(tree: Any) -> dict[str, Array]:
     leaves = jax.tree.leaves_with_path(tree)
-    return {_name(path): leaf for path, leaf in leaves if jnp.issubdtype(leaf.dtype, jnp.floating)}
+    named = {_name(path): leaf for path, leaf in leaves if jnp.issubdtype(leaf.dtype, jnp.floating)}
+    return {name: leaf for name, leaf in named.items() if not name.startswith(("requirements.", "yardstick."))}
 
 
 def matching(wanted: str, names: list[str]) -> list[str]:

@@ -1,4 +1,4 @@
-"""The one scan of the closed loop, and the sums that score it."""
+"""The one scan of the closed loop."""
 
 from typing import Any
 
@@ -6,9 +6,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from jaxirl._base.numerics import pick, safe_sqrt
+from jaxirl._base.numerics import choose, safe_sqrt
 from jaxirl._base.scan import scan
 from jaxirl._base.types import Array
+from jaxirl._loop import tally
 from jaxirl._loop.closed_loop import ClosedLoop, World
 from jaxirl._loop.simulation import Outcome, Simulation
 
@@ -28,42 +29,63 @@ class Recording(eqx.Module):
 
 
 def roll_out(simulation: Simulation, run: Array, recording: Recording) -> Outcome:
+    """The run and its measures. Until the verdict is passed on it, `tracks` says only that it is bounded."""
     loop = ClosedLoop.prepare(simulation, run, recording.unrolled)
     controller, steps = loop.simulation.controller, simulation.steps
     wiring, dtype = controller.wiring, controller.wiring.dt.dtype
-    references, scored_from = simulation.reference.sample(simulation.times), 3 * steps // 4
-    stride = -(-steps // max(recording.snapshots, 1))
+    references, scored_from = simulation.reference.sample(simulation.times), tally.scored_from(simulation)
+    stride, samples = -(-steps // max(recording.snapshots, 1)), jnp.arange(steps, dtype=jnp.int32)
+    jumps = simulation.yardstick is not None and simulation.yardstick.settled is not None
+    settled: Array = simulation.yardstick.settled if jumps else samples >= scored_from  # type: ignore[union-attr]
+    ends = jnp.stack([jnp.min(jnp.where(settled, samples, steps)), jnp.max(jnp.where(settled, samples, 0))])
 
-    def step(carry: tuple[World, dict[str, Array], Any], given: tuple[Array, Array]) -> tuple[Any, Any]:
-        (world, sums, history), (sample, reference) = carry, given
-        world, signals = loop.step(world, sample, reference)
-        sums = _accumulate(sums, signals, reference, sample, scored_from, simulation)
+    def step(carry: tuple[World, Any, Any, Any], given: tuple[Array, Array, Array]) -> tuple[Any, Any]:
+        (before, sums, moments, history), (sample, reference, counts) = carry, given
+        world, signals = loop.step(before, sample, reference)
+        sums = tally.add(sums, simulation, signals, reference, sample, counts)
+        now = (before.x, world.u)
+        moments = (
+            choose(sample == ends[0], now, moments[0]),
+            choose(sample == ends[1], now, moments[1]) if jumps else now,
+        )
         if recording.snapshots:
             history = jax.tree.map(
                 lambda h, w: h.at[sample // stride].set(w), history, controller.weights(world.controller)
             )
         names = signals if recording.signals is None else recording.signals
-        return (world, sums, history), {name: signals[name] for name in names}
+        return (world, sums, moments, history), {name: signals[name] for name in names}
 
-    start, zero = loop.start(), jnp.zeros((), dtype)
-    initial = controller.weights(start.controller)
-    history = None
+    start, history = loop.start(), None
     if recording.snapshots:
+        initial = controller.weights(start.controller)
         history = jax.tree.map(lambda w: jnp.zeros((-(-steps // stride), *w.shape), dtype), initial)
-    sums = dict.fromkeys(("tracking", "observer", "overall", "effort", "bounded"), zero)
-    given = (jnp.arange(steps, dtype=jnp.int32), references)
-    (world, sums, history), signals = scan(
-        step, (start, sums, history), given, unrolled=recording.unrolled, checkpoint=recording.checkpoint
+    (world, sums, moments, history), signals = scan(
+        step,
+        (start, tally.empty(simulation), ((start.x, start.u),) * 2, history),
+        (samples, references, settled),
+        unrolled=recording.unrolled,
+        checkpoint=recording.checkpoint,
     )
 
     final = controller.weights(world.controller)
     bounded = (sums["bounded"] == steps) & _weights_bounded(simulation, start.controller, world.controller)
 
-    def rms(name: str, count: int) -> Array:
-        return jnp.where(bounded, safe_sqrt(jnp.where(bounded, sums[name], 0) / count), jnp.inf)
+    def rms(total: Array, count: Any) -> Array:
+        return jnp.where(bounded, safe_sqrt(jnp.where(bounded, total, 0) / count), jnp.inf)
 
     scored, tracked = steps - scored_from, len(wiring.tracked)
-    tracking_rmse, size = (rms("tracking", scored * tracked), _reference_size(simulation, references, scored_from))
+    x, u = jax.tree.map(lambda *pair: jnp.stack(pair), *moments)
+    measures = {name: sums[name] for name in ("highest", "settling_time", "late_error", "peak_input", "last_size")}
+    measures |= {
+        "tracking_rmse": rms(sums["tracking"], scored),
+        "settled_rmse": rms(sums["settled"], jnp.sum(settled).astype(dtype))
+        if jumps
+        else rms(sums["tracking"], scored),
+        "peak_error": safe_sqrt(sums["peak_error"]),
+        "between": loop.between(ends.astype(dtype) * wiring.dt, x, u, recording.unrolled),
+        "final_state": world.x,
+        "final_input": world.u,
+    }
     if recording.signals is None:
         signals |= {"time": simulation.times, "reference": references}
     if history is not None:
@@ -72,43 +94,19 @@ def roll_out(simulation: Simulation, run: Array, recording: Recording) -> Outcom
             signals |= {f"{name}_critic": critics, f"{name}_actor": actors}
     return Outcome(
         bounded=bounded,
-        tracks=tracking_rmse < simulation.threshold * size,
-        tracking_rmse=tracking_rmse,
-        observer_rmse=rms("observer", scored * wiring.model.outputs),
-        overall_rmse=rms("overall", steps * tracked),
-        effort=rms("effort", steps * wiring.model.inputs),
-        reference_rms=size,
+        tracks=bounded,
+        tracking_rmse=rms(jnp.sum(sums["tracking"]), scored * tracked),
+        observer_rmse=rms(sums["observer"], scored * wiring.model.outputs),
+        overall_rmse=rms(sums["overall"], steps * tracked),
+        effort=rms(sums["effort"], steps * wiring.model.inputs),
+        reference_rms=_reference_size(simulation, references, scored_from),
         bounded_samples=sums["bounded"].astype(jnp.int32),
         actors={name: actor for name, (_, actor) in final.items()},
         critics={name: critic for name, (critic, _) in final.items()},
         signals=signals,
         state=world.controller,
+        measures=measures,
     )
-
-
-def _accumulate(
-    sums: dict[str, Array],
-    signals: dict[str, Array],
-    reference: Array,
-    sample: Array,
-    scored_from: int,
-    simulation: Simulation,
-) -> dict[str, Array]:
-    wiring, y = simulation.controller.wiring, signals["y"]
-    estimate: Array = signals.get("estimate", y)
-    error = jnp.sum((reference - pick(y, wiring.tracked)) ** 2)
-    scored = (sample >= scored_from).astype(y.dtype)
-    # Outputs and not states: a state that no output sees may ramp for ever while the loop tracks.
-    within = jnp.all((jnp.abs(y) < simulation.output_limit) & (jnp.abs(estimate) < simulation.output_limit))
-    return {
-        "tracking": sums["tracking"] + scored * error,
-        "observer": sums["observer"] + scored * jnp.sum((y - estimate) ** 2),
-        "overall": sums["overall"] + error,
-        "effort": sums["effort"] + jnp.sum((signals["u"] - wiring.resting_input()) ** 2),
-        "bounded": jnp.where(
-            within & (sums["bounded"] == sample.astype(y.dtype)), sums["bounded"] + 1, sums["bounded"]
-        ),
-    }
 
 
 def _weights_bounded(simulation: Simulation, first: Any, last: Any) -> Array:

@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxirl._base.types import Array
 from jaxirl._loop import naming
+from jaxirl._loop.demands import Requirements, Yardstick
 from jaxirl._loop.protocol import Policy
 from jaxirl._systems.imperfections import Change, Imperfections
 from jaxirl._systems.ode import Plant
@@ -27,6 +28,8 @@ class Simulation(eqx.Module):
     weight_limit: Float[Array, ""]
     seed: Int[Array, ""]
     steps: int = eqx.field(static=True)
+    requirements: Requirements = Requirements()
+    yardstick: Yardstick | None = None
 
     def parameters(self) -> dict[str, Array]:
         """Every real number in the simulation, by name: `plant.A`, `observer.sigma_critic`, and so on."""
@@ -52,17 +55,19 @@ class Outcome(eqx.Module):
 
     Attributes:
         bounded: whether the outputs and the weights stayed within their limits.
-        tracks: whether it is bounded, and `tracking_rmse` is under the threshold's share of the reference.
+        tracks: whether it is bounded, and the error of each tracked output is within what is allowed for it.
         tracking_rmse: of the true tracked outputs, over the last quarter of the run.
         observer_rmse: of the true outputs against the controller's estimate, over the last quarter.
         overall_rmse: the tracking RMSE over the whole run.
         effort: the RMS input over the whole run, from the operating point.
-        reference_rms: the size of the reference that `tracks` compares with.
+        reference_rms: the RMS of the reference over the last quarter.
         bounded_samples: how many samples passed before an output first left its limit.
         actors: each loop's final π, with μ = πF.
         critics: each loop's final S.
         signals: `time`, `x`, `u`, `y`, `reference` and the controller's signals, if they were recorded.
         state: the controller's final state.
+        measures: what the verdict rests on, most with an entry for each tracked output: `error` (between samples
+            too), `allowed`, `overshoot`, `settling_time`, `peak_input` and others.
     """
 
     bounded: Bool[Array, ""]
@@ -77,3 +82,4 @@ class Outcome(eqx.Module):
     critics: dict[str, Array]
     signals: dict[str, Array]
     state: Any
+    measures: dict[str, Any] = eqx.field(default_factory=dict)

@@ -7,21 +7,22 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
+from jaxirl._design.margins import not_unstable
 from jaxirl._plots.style import axis_name, colour, finish, literal, panels
 from jaxirl._study import statistics
 
 _MOST_POINTS = 4000
 
 
-def _share_with_interval(ax: Axes, x: Any, flags: np.ndarray, **look: Any) -> None:
-    share = flags.mean(axis=-1)
-    low, high = statistics.binomial_interval(flags.sum(axis=-1), flags.shape[-1])
+def _share_with_interval(ax: Axes, x: Any, cells: xr.Dataset, name: str, **look: Any) -> None:
+    share, low, high = statistics.share_with_interval(cells[name].values, cells.distinct.values)
     ax.errorbar(x, share, np.abs([share - low, high - share]), capsize=2.5, markersize=4.5, linewidth=1.3, **look)
 
 
 def shares(data: xr.Dataset, key: str, ax: Axes) -> Axes:
     """Shares against one swept key: bounded and tracking, or tracking for each value of the other keys."""
     numeric = data[key].dtype.kind in "iuf"
+    data = data.assign(distinct=(data.tracks.dims[:-1], statistics.distinct_runs(data)))
     data = data.sortby(key) if numeric else data
     x, line = (data[key].values if numeric else [literal(v) for v in data[key].values], "-" if numeric else "none")
     others = [str(name) for name in data.tracks.dims if name not in (key, "run")]
@@ -29,18 +30,31 @@ def shares(data: xr.Dataset, key: str, ax: Axes) -> Axes:
         _share_with_interval(
             ax,
             x,
-            data.bounded.values,
+            data,
+            "bounded",
             color=colour(1),
             marker="s",
             linestyle="--" if numeric else line,
             label="stays bounded",
         )
     for number, values in enumerate(itertools.product(*(data[name].values for name in others))):
-        flags = data.tracks.sel(dict(zip(others, values, strict=True))).values
+        cells = data.sel(dict(zip(others, values, strict=True)))
         label = ", ".join(f"{name} = {value}" for name, value in zip(others, values, strict=True)) or "tracks"
         _share_with_interval(
-            ax, x, flags, color=colour(number), marker="o^vD"[number % 4], linestyle=line, label=literal(label)
+            ax,
+            x,
+            cells,
+            "tracks",
+            color=colour(number),
+            marker="o^vD"[number % 4],
+            linestyle=line,
+            label=literal(label),
         )
+    if not others and "shortfall" in data:
+        _share_with_interval(ax, x, data, "meets", color=colour(2), marker="^", linestyle=line, label="meets all")
+    if not others and "spectral_radius" in data:
+        data = data.assign(steady=data.tracks.copy(data=not_unstable(data.spectral_radius.values)))
+        _share_with_interval(ax, x, data, "steady", color=colour(3), marker="x", linestyle="none", label="not unstable")
     if numeric and "sigma" in key:
         ax.axvline(2, color="0.3", linestyle=":", label="σ = 2")
     elif numeric and 0 < 50 * data[key].min() < data[key].max():

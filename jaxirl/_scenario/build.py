@@ -14,9 +14,10 @@ from jaxirl._loop.controller import LOOPS, Controller, Stopping
 from jaxirl._loop.naming import GROUPS
 from jaxirl._loop.protocol import Policy, Wiring
 from jaxirl._loop.simulation import Simulation
-from jaxirl._scenario import learners, surroundings
+from jaxirl._scenario import demands, learners, surroundings
+from jaxirl._scenario.caution import cautious_plan
 from jaxirl._scenario.learners import LoopDesign
-from jaxirl._scenario.plan import Plan, make_plan
+from jaxirl._scenario.plan import Plan
 from jaxirl._scenario.plants import build_plants
 from jaxirl._scenario.specification import Code, Specification, plain
 
@@ -36,10 +37,12 @@ class Design:
 
 
 def design(specification: Specification) -> Design:
-    """Cached on the settings that it reads, so that a sweep of σ or of noise designs once."""
+    """Cached on the settings that it reads, so that a sweep of σ or of the spread designs once."""
     specification.settings  # noqa: B018  (validates, so that errors name the user's own keys)
-    unread = specification.updated(dict.fromkeys([*GROUPS, "simulation.seed"])).data
-    kept = {name: section for name, section in unread.items() if name not in ("imperfections", "change", "uncertainty")}
+    unread = specification.updated(
+        dict.fromkeys([*GROUPS, "simulation.seed", "process_noise", "input_resolution"])
+    ).data
+    kept = {name: section for name, section in unread.items() if name not in ("requirements", "change", "uncertainty")}
     code = specification.code
     return _design(json.dumps(kept, sort_keys=True), Code(code.dynamics, code.output, code.reference))
 
@@ -48,7 +51,7 @@ def design(specification: Specification) -> Design:
 def _design(text: str, code: Code) -> Design:
     specification = Specification(json.loads(text), code)
     settings, learning = specification.settings, specification.settings.learning
-    plan = make_plan(specification, build_plants(specification))
+    plan = cautious_plan(specification, build_plants(specification))
     loops = {name: LoopDesign(name, learning, plan) for name in LOOPS}
     total, built = learners.total_actions(learning), {}
     shared = {
@@ -63,9 +66,7 @@ def _design(text: str, code: Code) -> Design:
         sizes = {"input": plan.sizes.inputs, "output": plan.sizes.outputs, "state": plan.sizes.state}
         shared |= {f"learning.{name}_scale": size for name, size in sizes.items()}
     if learning.law not in ("lqg", "mrac"):
-        starts = {name: loops[name].start(None) for name in ("observer", "closed_loop")}
-        feedback = None if "model_following" in total else starts["closed_loop"][1]
-        starts["model_following"] = loops["model_following"].start(feedback)
+        starts = learners.starts(loops, "model_following" in total)
         period = learners.shared_period(list(loops.values()), plan)
         built = {name: loops[name].learner(starts[name], period) for name in LOOPS}
 
@@ -95,17 +96,20 @@ def build(specification: Specification) -> Simulation:
     )
     resting = 0 if plants.operating_output is None else np.abs(plants.operating_output)
     moved = np.maximum(plan.sizes.outputs, plan.sizes.outputs[list(plan.tracked)].max())
+    faults = surroundings.build_imperfections(settings.imperfections, plants, plan.dt)
     built = Simulation(
         plant=plants.plant,
         controller=_controller(specification, designed, wiring),
         reference=plan.reference,
-        imperfections=surroundings.build_imperfections(settings.imperfections, plants, plan.dt),
+        imperfections=faults,
         change=surroundings.build_change(settings.change, plants.plant, plan.steps * plan.dt),
         threshold=np.asarray(simulation.threshold),
         output_limit=resting + simulation.divergence_limit * moved,
         weight_limit=np.asarray(simulation.divergence_limit),
         seed=np.asarray(simulation.seed, np.int64),
         steps=plan.steps,
+        requirements=demands.build_requirements(settings.requirements, plan),
+        yardstick=demands.build_yardstick(plan, plants, faults),
     )
 
     def cast(leaf: Any) -> np.ndarray:

@@ -9,7 +9,7 @@ import scipy.linalg
 
 from jaxirl._base import limits
 from jaxirl._base.errors import InputError
-from jaxirl._design import automatic, weights
+from jaxirl._design import automatic, robustness, weights
 from jaxirl._design.system import System
 from jaxirl._learning.features import Features
 from jaxirl._learning.law import Frozen, Law
@@ -23,7 +23,7 @@ from jaxirl._scenario.schema import LearningSettings, LoopSettings
 from jaxirl._scenario.values import cost_weight, matrix, symmetric, vector
 
 PAPER_Q, PAPER_R, PAPER_WINDOW = 0.05, 0.01, 3
-_PERIODS = 6
+_PERIODS, _MOST_DELAY = 6, 40
 # Window actions add up, so this is how far, in input scales, probing walks in one radian of the bandwidth.
 _PROBE = 0.5
 _NONLINEAR_RIDGE = 1e-2
@@ -70,13 +70,19 @@ class LoopDesign:
             if given.actor is not None:
                 usual = max((np.atleast_2d(given.actor).shape[1] - (given.past_actions or 0) * m) // channels, 1)
         window = self._setting("window", usual)
-        past = self._setting("past_actions", window if kind == "increments" or (self.fits and not spelt_out) else 0)
+        remembered = window + self._delay_samples() if kind == "increments" or (self.fits and not spelt_out) else 0
+        past = self._setting("past_actions", remembered)
         limits.require_at_most(self._key("window"), max(window, past), limits.WINDOW, "Shorten it, or raise dt.")
         layout = Features(kind, channels, m, window, past, plan.tracked if kind == "increments" else ())
         limits.require_at_most(
             f"learning.{self.name}: the number of features", layout.size, limits.FEATURES, "Shorten the window."
         )
         return layout
+
+    def _delay_samples(self) -> int:
+        """The actions still on their way to the plant, if a window can hold them. The desired model has no delay."""
+        samples = math.ceil(self.plan.declared.delay.max() / self.plan.dt - 1e-9)
+        return samples if self.name == "model_following" and not self.plan.paper and samples <= _MOST_DELAY else 0
 
     @property
     def _channels(self) -> list[int]:
@@ -140,9 +146,13 @@ class LoopDesign:
     def _designed(self, feedback: np.ndarray | None) -> tuple[np.ndarray | None, np.ndarray]:
         plan, f, scale = self.plan, self.layout.size, self.natural_scale
         system = plan.model.sampled(plan.dt)
+        extra = plan.sizes.inputs if system.D.any() else np.zeros(0)
+        if self._delay_samples():
+            system = robustness.delayed(system.without_feedthrough(), plan.declared.delay)
+            extra = np.r_[extra, np.repeat(plan.sizes.inputs, np.ceil(plan.declared.delay / plan.dt).astype(int))]
         if feedback is not None:
             system = _with_feedback(system, feedback)
-        extra = plan.sizes.inputs[: len(system.A) - len(plan.sizes.state)]
+        extra = extra[: len(system.A) - len(plan.sizes.state)]
         system = system.scaled(np.concatenate([plan.sizes.state, extra]), plan.sizes.inputs, plan.sizes.outputs)
         Q, R = (plan.dt * self.Q * np.outer(scale[:f], scale[:f]), plan.dt * self.R * np.outer(scale[f:], scale[f:]))
         fade = automatic.fade(plan.bandwidth, plan.dt)
@@ -235,6 +245,12 @@ class LoopDesign:
         )
 
 
+def starts(loops: dict[str, LoopDesign], takes_over: bool) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """Each loop's (critic, actor). `takes_over` says that model_following sets the whole input."""
+    found = {name: loops[name].start(None) for name in ("observer", "closed_loop")}
+    return found | {"model_following": loops["model_following"].start(None if takes_over else found["closed_loop"][1])}
+
+
 def shared_period(designs: list[LoopDesign], plan: Plan) -> int:
     """Samples between solves: enough for the largest fit, and few enough that an unstable start grows little."""
     comfortable = min(2.5 / (plan.bandwidth * plan.dt), 3 / (plan.model.growth() * plan.dt + 1e-9), 500)
@@ -242,7 +258,8 @@ def shared_period(designs: list[LoopDesign], plan: Plan) -> int:
 
 
 def _with_feedback(system: System, gain: np.ndarray) -> System:
-    system, extra = system.without_feedthrough(), system.D.shape[1] * bool(system.D.any())
+    system = system.without_feedthrough()
+    extra = len(system.A) - gain.shape[1]
     return dataclasses.replace(system, A=system.A + system.B @ np.pad(gain, ((0, 0), (0, extra))))
 
 

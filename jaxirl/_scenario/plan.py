@@ -10,17 +10,21 @@ from jaxirl._base.errors import InputError
 from jaxirl._base.text import counted
 from jaxirl._design import automatic
 from jaxirl._design.automatic import RADIANS_PER_SAMPLE, Sizes
+from jaxirl._design.robustness import Declared
 from jaxirl._design.system import SteadyState, System
 from jaxirl._loop.controller import LOOPS
 from jaxirl._scenario import surroundings
+from jaxirl._scenario.declared import declared, with_upsets
 from jaxirl._scenario.plants import Plants
 from jaxirl._scenario.specification import Specification
+from jaxirl._scenario.surroundings import Demand
 from jaxirl._scenario.values import vector
 from jaxirl._systems.reference import Reference
 
 _FEWEST_STEPS = 2000
 # A loop lags a moving reference by its speed over the bandwidth, which must stay well under the threshold.
 _SPEED_MARGIN = 100
+_RADIANS_TO_SETTLE = 12
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,6 +46,9 @@ class Plan:
     dtype: str
     linearised: bool
     notes: tuple[str, ...]
+    declared: Declared
+    demand: Demand
+    settled: np.ndarray | None
 
 
 def describe_modes(modes: np.ndarray) -> str:
@@ -50,14 +57,18 @@ def describe_modes(modes: np.ndarray) -> str:
     )
 
 
-def make_plan(specification: Specification, plants: Plants) -> Plan:
+def make_plan(specification: Specification, plants: Plants, slowed_to: float | None = None) -> Plan:
+    """`slowed_to` is a bandwidth to take in place of the one that suits the bare model."""
     settings, learning = specification.settings, specification.settings.learning
     model = System.of(plants.model, plants.fixed_dt)
     notes = _check_model(model, "model" if settings.model.A is not None or settings.model.B is not None else "plant")
     tracked, tracking_notes = _tracked_outputs(specification, model)
     resting = np.zeros(len(tracked)) if plants.operating_output is None else plants.operating_output[list(tracked)]
     reference = surroundings.build_reference(specification, resting)
-    demand = surroundings.demand(reference, resting, settings.simulation.duration)
+    demand = surroundings.demand(reference, resting, settings.simulation.duration, learning.rules)
+    faults = declared(settings, plants)
+    if learning.rules > 1:
+        demand = with_upsets(demand, settings, plants, model, list(tracked))
 
     spelt_out = any(learning.of(loop).actor is not None or learning.of(loop).critic is not None for loop in LOOPS)
     paper = spelt_out if learning.defaults is None else learning.defaults == "paper"
@@ -69,14 +80,13 @@ def make_plan(specification: Specification, plants: Plants) -> Plan:
         _count_steps(duration, plants.fixed_dt)
     # A run must be long enough, in the loop's own time, to learn and then to settle.
     horizon, radians = (duration or math.inf, RADIANS_PER_SAMPLE * _FEWEST_STEPS / (4 if plants.fixed_dt else 2))
-    slowest = max(_SPEED_MARGIN * demand.speed, radians / horizon)
+    slowest = max(_SPEED_MARGIN * demand.speed, radians / horizon, _RADIANS_TO_SETTLE / demand.hold)
     if model.dt is None and plants.fixed_dt and model.growth() * plants.fixed_dt > 20:
         raise InputError(
             f"simulation.dt: the desired model grows by over e^20 in a sample. Use {1 / model.growth():.1g} or less."
         )
-    candidates = (
-        [learning.bandwidth] if learning.bandwidth else automatic.bandwidths(model, tracked, slowest, plants.fixed_dt)
-    )
+    fixed = learning.bandwidth or slowed_to
+    candidates = [fixed] if fixed else automatic.bandwidths(model, tracked, slowest, plants.fixed_dt)
     # No bandwidth mends an impossible task, and a search would only find one that hides it.
     candidates = candidates[:1] if notes or tracking_notes else candidates
     bandwidth, dt, settling, _ = automatic.choose_time_scale(
@@ -116,6 +126,9 @@ def make_plan(specification: Specification, plants: Plants) -> Plan:
         dtype,
         linearised,
         (*notes, *tracking_notes),
+        faults,
+        demand,
+        surroundings.settled_samples(reference, dt, steps),
     )
 
 

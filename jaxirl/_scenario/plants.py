@@ -29,6 +29,14 @@ class Plants:
     operating_input: np.ndarray | None = None
     operating_output: np.ndarray | None = None
 
+    @property
+    def first_output(self) -> np.ndarray:
+        """Of the nominal plant, before any input."""
+        if isinstance(self.plant, LinearPlant):
+            return self.plant.C @ self.plant.x0
+        with jax.enable_x64(True):
+            return np.asarray(self.plant.measure(np.zeros(()), jnp.asarray(self.plant.x0), self.operating_input))
+
 
 def require_size(section: str, states: int, channels: int) -> None:
     limits.require_at_most(f"{section}: the number of states", states, limits.STATES, "Reduce the model first.")

@@ -1,12 +1,14 @@
 """Every key of a scenario. docs/scenario.md describes them, and a test holds the two together."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Final, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
 from jaxirl._scenario.values import Count, Index, NonNegative, Numbers, Positive, PositiveNumbers, Real, Sizes
 
 FORMAT = 1
+# The edition of the automatic rules. A stored result names its own, so that it replays as it ran.
+RULES: Final = 2
 Share = Annotated[Real, Field(ge=0, le=1)]
 Distribution = Literal["uniform", "normal", "log-uniform"]
 ActionChoice = Literal["total", "own"]
@@ -25,6 +27,7 @@ class ModelSettings(Section):
     dt: Positive | None = None
     name: str | None = None
     file: str | None = None
+    dead_time: Sizes | None = None
 
 
 class PlantSettings(ModelSettings):
@@ -93,6 +96,7 @@ class LoopSettings(Section):
 class LearningSettings(LoopSettings):
     law: Literal["projection", "least-squares", "frozen", "lqg", "mrac", "custom"] = "projection"
     defaults: Literal["automatic", "paper"] | None = None
+    rules: Literal[1, 2] = RULES
     scaling: bool | None = None
     bandwidth: Positive | None = None
     input_scale: PositiveNumbers | None = None
@@ -156,6 +160,14 @@ class UncertaintySettings(Section):
     plants: list[dict[str, Numbers]] | None = None
 
 
+class RequirementSettings(Section):
+    tolerance: PositiveNumbers | None = None
+    overshoot: Sizes | None = None
+    settling_time: PositiveNumbers | None = None
+    peak_input: PositiveNumbers | None = None
+    stable: Annotated[bool, Field(strict=True)] | None = None
+
+
 class Settings(Section):
     format: Count = FORMAT
     plant: PlantSettings
@@ -166,6 +178,7 @@ class Settings(Section):
     imperfections: ImperfectionSettings = Field(default_factory=ImperfectionSettings)
     change: ChangeSettings = Field(default_factory=ChangeSettings)
     uncertainty: UncertaintySettings = Field(default_factory=UncertaintySettings)
+    requirements: RequirementSettings = Field(default_factory=RequirementSettings)
 
 
 def all_keys(section: type[Section] = Settings, prefix: str = "") -> list[str]:

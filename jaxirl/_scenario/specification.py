@@ -15,7 +15,7 @@ from jaxirl._base.errors import InputError
 from jaxirl._learning.law import Law
 from jaxirl._loop.controller import LOOPS
 from jaxirl._loop.naming import GROUPS
-from jaxirl._scenario.schema import FORMAT, LoopSettings, Settings, all_keys
+from jaxirl._scenario.schema import FORMAT, RULES, LoopSettings, Settings, all_keys
 from jaxirl._systems.ode import PlantFunction
 
 _KEYS = all_keys()
@@ -23,7 +23,12 @@ _SECTIONS = {key.rpartition(".")[0] for key in _KEYS} - {""}
 _TABLES = ("plant.parameters", "change.factors", "uncertainty.parameters", "learning.parameters") + tuple(
     f"learning.{loop}.parameters" for loop in LOOPS
 )
-_SHORT = {"noise": "imperfections.sensor_noise", "dt": "simulation.dt"}
+_SHORT = {
+    "noise": "imperfections.sensor_noise",
+    "dt": "simulation.dt",
+    "tolerance": "learning.tolerance",
+    "dead_time": "plant.dead_time",
+}
 _ENTRY = re.compile(r"(.+?)\[\s*(\d+)\s*(?:(?:,|\]\[)\s*(\d+)\s*)?\]")
 
 
@@ -56,6 +61,11 @@ class Specification:
         for key, value in changes.items():
             _set(data, key, plain(value))
         return Specification(data, self.code)
+
+    def under_rules(self, rules: int) -> "Specification":
+        """The scenario of a stored result, whose automatic choices followed that edition of the rules."""
+        named = "rules" in self.data.get("learning", {})
+        return self if named or rules == RULES else self.updated({"learning.rules": rules})
 
     def __getstate__(self) -> dict[str, Any]:
         return {"data": self.data, "code": self.code}

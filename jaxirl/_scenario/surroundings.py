@@ -10,6 +10,7 @@ import numpy as np
 from jaxirl._base import limits
 from jaxirl._base.errors import InputError
 from jaxirl._base.text import counted
+from jaxirl._base.wording import either
 from jaxirl._scenario.plants import Plants
 from jaxirl._scenario.schema import ChangeSettings, ImperfectionSettings
 from jaxirl._scenario.specification import Specification
@@ -19,6 +20,7 @@ from jaxirl._systems.ode import Plant
 from jaxirl._systems.reference import Reference
 
 PAPER_DURATION = 20.0
+_sample = jax.jit(Reference.sample)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,11 +31,15 @@ class Demand:
         size: the magnitude of each channel.
         speed: its typical rate of change over its size, in rad/s.
         duration: how long it lasts, if it says.
+        hold: the time between its late jumps, each of which is a step to settle.
+        held: the channels that ask for no change, and whose size is borrowed.
     """
 
     size: np.ndarray
     speed: float
     duration: float | None
+    hold: float
+    held: np.ndarray
 
 
 def reference_columns(specification: Specification) -> int | None:
@@ -59,7 +65,7 @@ def build_reference(specification: Specification, resting: np.ndarray) -> Refere
         if given.columns and len(given.columns) == values.shape[1] not in (1, q):
             raise InputError(
                 f"reference.columns: the table offers {', '.join(map(repr, given.columns))}, but the plant tracks "
-                f"{counted(q, 'output')}. Choose with --column NAME, or reference.columns."
+                f"{counted(q, 'output')}. Choose with {either('reference.columns', '--column NAME')}."
             )
         if len(time) < 2 or len(values) != len(time) or values.shape[1] not in (1, q):
             raise InputError(
@@ -84,31 +90,44 @@ def build_reference(specification: Specification, resting: np.ndarray) -> Refere
     )
 
 
-def demand(reference: Reference, resting: np.ndarray, duration: float | None) -> Demand:
+def demand(reference: Reference, resting: np.ndarray, duration: float | None, rules: int) -> Demand:
     start, angular = float(reference.start), 2 * math.pi * float(reference.frequency)
     size = np.abs(reference.amplitude) + np.abs(reference.offset - resting)
-    speed, lasts = 0.0, None
+    speed, lasts, hold = 0.0, None, math.inf
     if reference.kind == "paper":
         lasts = start + PAPER_DURATION
     elif reference.kind in ("sine", "square"):
-        # Each edge of a square wave costs an error as large as the wave, so it needs a far faster loop.
         speed, lasts = angular * (1 if reference.kind == "sine" else 16), start + 8 * math.pi / angular
+        if reference.kind == "square" and rules > 1:
+            speed, hold = 0.0, math.pi / angular
     elif reference.kind in ("table", "function"):
         lasts = None if reference.time is None else start + float(reference.time[-1])
         span = duration or lasts
         if span is None:
             raise InputError("simulation.duration is needed when the reference is a function.")
         times = np.linspace(0, span, 2001)
-        values = _sampled(reference, times) - resting
+        values = sampled(reference, times) - resting
         size, late = np.abs(values).max(axis=0), values[1500:]
-        speed = float(np.linalg.norm(np.diff(late, axis=0)) / (np.linalg.norm(late) or 1) / times[1])
-    return Demand(np.where(size > 0, size, size.max() or 1.0), speed, lasts)
+        moves = np.diff(late, axis=0)
+        if rules > 1 and len(edges := jumps(values)):
+            moves[edges[edges > 1500] - 1501] = 0
+            hold = float(np.median(np.diff(edges, prepend=0, append=len(times)))) * times[1]
+        speed = float(np.linalg.norm(moves) / (np.linalg.norm(late) or 1) / times[1])
+    return Demand(np.where(size > 0, size, size.max() or 1.0), speed, lasts, hold, size == 0)
 
 
-def _sampled(reference: Reference, times: np.ndarray) -> np.ndarray:
+def jumps(values: np.ndarray) -> np.ndarray:
+    """The samples at which a reference arrives at a new level: by a large move, with quiet soon before and after."""
+    swing = np.ptp(values, axis=0)
+    moves = (np.abs(np.diff(values, axis=0)) / np.where(swing > 0, swing, 1)).max(axis=1)
+    around = np.pad(moves, 3)
+    return np.flatnonzero((moves > 0.02) & (moves > 20 * np.maximum(around[:-6], around[6:]))) + 1
+
+
+def sampled(reference: Reference, times: np.ndarray) -> np.ndarray:
     try:
         with jax.enable_x64(True):
-            values = np.asarray(jax.jit(Reference.sample)(reference, times))
+            values = np.asarray(_sample(reference, times))
     except (TypeError, ValueError) as error:
         raise InputError(
             f"reference: the function failed with {type(error).__name__}: {str(error).splitlines()[0]} It takes t, "
@@ -119,7 +138,7 @@ def _sampled(reference: Reference, times: np.ndarray) -> np.ndarray:
     return values
 
 
-def _each(given: ImperfectionSettings, name: str, size: int, of: str) -> Any:
+def each(given: ImperfectionSettings, name: str, size: int, of: str) -> Any:
     value = getattr(given, name)
     return None if value is None else vector(f"imperfections.{name}", value, size, of)
 
@@ -127,7 +146,7 @@ def _each(given: ImperfectionSettings, name: str, size: int, of: str) -> Any:
 def build_limits(given: ImperfectionSettings, plants: Plants) -> Limits:
     m, resting = plants.model.inputs, 0 if plants.operating_input is None else plants.operating_input
     lower, upper, both, rate = (
-        _each(given, name, m, "input") for name in ("input_min", "input_max", "saturation", "rate_limit")
+        each(given, name, m, "input") for name in ("input_min", "input_max", "saturation", "rate_limit")
     )
     if both is not None:
         lower, upper = (
@@ -143,18 +162,18 @@ def build_imperfections(given: ImperfectionSettings, plants: Plants, dt: float) 
     m, p = plants.model.inputs, plants.model.outputs
 
     def channel(side: str, noise: Any, size: int, of: str) -> Channel:
-        delay, resolution = getattr(given, f"{side}_delay"), _each(given, f"{side}_resolution", size, of)
+        delay, resolution = getattr(given, f"{side}_delay"), each(given, f"{side}_resolution", size, of)
         if delay is None:
             return Channel(noise, resolution)
         limits.require_at_most(f"imperfections.{side}_delay in samples", delay / dt, limits.DELAY_SAMPLES, "Raise dt.")
         # Room to spare, so that most delays of a sweep share one compilation.
         return Channel(noise, resolution, np.asarray(delay), max(8, 2 ** math.ceil(math.log2(delay / dt + 1))))
 
-    load = _each(given, "load", m, "input")
+    load = each(given, "load", m, "input")
     return Imperfections(
-        channel("sensor", _each(given, "sensor_noise", p, "output"), p, "output"),
+        channel("sensor", each(given, "sensor_noise", p, "output"), p, "output"),
         channel("input", None, m, "input"),
-        _each(given, "process_noise", len(plants.plant.x0), "state"),
+        each(given, "process_noise", len(plants.plant.x0), "state"),
         load,
         None if load is None else np.asarray(given.load_time),
     )
@@ -174,3 +193,24 @@ def build_change(given: ChangeSettings, plant: Plant, duration: float) -> Change
         if factor.shape not in ((), values[name].shape):
             raise InputError(f"change.factors.{name} must be one number or have shape {values[name].shape}.")
     return Change(np.asarray(duration / 2 if given.time is None else given.time), given.factors)
+
+
+def settled_samples(reference: Reference, dt: float, steps: int) -> np.ndarray | None:
+    """Where a reference that jumps late in the run is judged: the last quarter of each level that it holds."""
+    late = 3 * steps // 4
+    if reference.kind == "step" and reference.start <= late * dt or reference.kind in ("ramp", "sine"):
+        return None
+    if reference.kind == "paper" and not late * dt <= reference.start + PAPER_DURATION / 2 < steps * dt:
+        return None
+    edges = jumps(sampled(reference, np.arange(steps) * dt))
+    if not len(edges) or (edges[-1] < late and reference.kind != "square"):
+        return None
+    bounds = np.r_[0, edges, steps]
+    if len(edges) > 1:  # The run may end early in its last level.
+        bounds[-1] = max(steps, edges[-1] + np.diff(bounds)[-3:-1].max())
+    settled = np.zeros(bounds[-1], bool)
+    for first, stop in zip(bounds[:-1], bounds[1:], strict=True):
+        settled[first + 3 * (stop - first) // 4 : stop] = True
+    settled = settled[:steps]
+    settled[: late if settled[late:].any() else steps // 4] = False
+    return settled if settled.any() else None

@@ -1,1 +1,1 @@
-"""Sampling, batching, statistics, analysis and gradients: nothing here touches a file."""
+"""Cells, sampling, execution and statistics."""

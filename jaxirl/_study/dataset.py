@@ -10,9 +10,9 @@ import xarray as xr
 
 from jaxirl._base import limits
 from jaxirl._study.definition import Chunk, Definition
-from jaxirl._study.execution import Metrics
-from jaxirl._study.metrics import CAUSES
 from jaxirl._study.uncertainty import label
+from jaxirl._verdict.judgement import CAUSES
+from jaxirl._verdict.metrics import Metrics
 
 _MEANINGS = {
     "tracking_rmse": {"long_name": "tracking RMSE over the last quarter"},
@@ -20,6 +20,8 @@ _MEANINGS = {
     "overall_rmse": {"long_name": "tracking RMSE over the whole run"},
     "effort": {"long_name": "RMS input"},
     "failure_time": {"long_name": "time of divergence", "units": "s"},
+    "error_ratio": {"long_name": "the worst output's error over what is allowed for it"},
+    "shortfall": {"long_name": "the worst requirement's measure over its limit"},
     "overshoot": {"units": "%"},
     "settling_time": {"units": "s"},
     "cause": {"long_name": "why the run does not track", "meanings": json.dumps(CAUSES)},
@@ -44,7 +46,9 @@ class Collector:
         for name, values in metrics.items():
             if name not in self.metrics:
                 dtype = float if values.dtype.kind == "f" else values.dtype
-                self.metrics[name] = np.empty((self.definition.size, self.definition.runs), dtype)
+                shape = self.definition.size, self.definition.runs
+                # A requirement that only some cells state is met in the others.
+                self.metrics[name] = np.full(shape, np.nan if dtype is float else 1, dtype)
             self.metrics[name][chunk.cell, chunk.start : chunk.stop] = values
 
     def dataset(self) -> xr.Dataset:

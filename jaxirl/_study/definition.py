@@ -10,14 +10,17 @@ import numpy as np
 
 from jaxirl._base import limits
 from jaxirl._base.errors import InputError
+from jaxirl._base.wording import either
+from jaxirl._batching.layout import work_per_step
 from jaxirl._loop.simulation import Simulation
 from jaxirl._scenario.build import build, with_nominal_model
-from jaxirl._scenario.specification import Specification, full_keys
-from jaxirl._study.layout import work_per_step
+from jaxirl._scenario.specification import Code, Specification, full_keys
 from jaxirl._study.uncertainty import Sampler
 from jaxirl._systems.ode import OdePlant
+from jaxirl._verdict.linearisation import loop_size
 
 DEFAULT_RUNS = 1024
+_USUAL_LOOP_STATES = 600
 SIGMA_SWEEP = [0.25, 0.5, 1.0, 1.5, 1.8, 1.9, 1.95, 2.0, 2.05, 2.1, 2.2, 2.5]
 
 
@@ -34,6 +37,16 @@ class Cell:
 
     def runs(self, start: int, stop: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         return np.arange(start, stop), self.sampler.draw(start, stop)
+
+    def distinct(self, runs: int) -> int:
+        """How many of these runs differ. With nothing random, a study only repeats its listed plants."""
+        faults, learners = self.simulation.imperfections, getattr(self.simulation.controller, "learners", {}).values()
+        widths = [faults.sensor.noise, faults.process_noise]
+        widths += [
+            width for x in learners for width in (x.weight_spread, x.probing and x.probing.amplitude, x.random_start)
+        ]
+        drawn = any(value.varies.any() for value in self.sampler.uncertain.values())
+        return runs if drawn or any(np.any(width) for width in widths) else min(runs, self.sampler.plants or 1)
 
 
 def make_cell(specification: Specification, runs: int) -> Cell:
@@ -54,7 +67,8 @@ class Definition:
     runs: int
     sweep: dict[str, list[Any]]
     transients: bool = False
-    stability: bool = False
+    stability: bool | None = None
+    pooled: bool = False
 
     def __post_init__(self) -> None:
         if isinstance(self.runs, bool) or not isinstance(self.runs, int | np.integer) or self.runs < 1:
@@ -95,10 +109,24 @@ class Definition:
     @functools.cached_property
     def cells(self) -> list[Cell]:
         """All of them, so that a bad value in the last is refused before the first is run."""
-        cells = [make_cell(self.cell_specification(number), self.runs) for number in range(self.size)]
-        if self.stability and any(isinstance(cell.simulation.plant, OdePlant) for cell in cells):
-            raise InputError("stability: the spectral radius is for linear plants, and this one is nonlinear.")
-        return cells
+        return [make_cell(self.cell_specification(number), self.runs) for number in range(self.size)]
+
+    @functools.cached_property
+    def wanted(self) -> dict[str, bool]:
+        """What to measure. Stability is checked unless that was declined, or is unusually costly."""
+        simulations = [cell.simulation for cell in self.cells]
+        required, size = any(x.requirements.stable for x in simulations), max(map(loop_size, simulations))
+        if required and self.stability is False:
+            raise InputError(
+                f"requirements.stable needs the check that {either('stability=False', '--no-stability')} leaves out."
+            )
+        usual = size <= _USUAL_LOOP_STATES and not any(isinstance(x.plant, OdePlant) for x in simulations)
+        stability = required or (usual if self.stability is None else self.stability)
+        if stability:
+            limits.require_at_most(
+                "stability: the loop's states", size, limits.LOOP_STATES, "Raise dt, or leave it out."
+            )
+        return {"transients": self.transients, "stability": stability, "pooled": self.pooled}
 
     def chunk_runs(self) -> int:
         """A power of two that takes about a second."""
@@ -113,9 +141,11 @@ class Definition:
     def record(self) -> dict[str, Any]:
         """Everything that decides the results, as plain data."""
         options = {"runs": int(self.runs), "transients": self.transients, "stability": self.stability}
-        return {"scenario": self.specification.data, "sweep": list(map(list, self.sweep.items())), **options}
+        scenario = {name: section for name, section in self.specification.data.items() if name != "format"}
+        return {"scenario": scenario, "sweep": list(map(list, self.sweep.items())), **options}
 
     @classmethod
-    def from_record(cls, record: dict[str, Any], specification: Specification | None = None) -> "Definition":
-        specification = specification or Specification(record["scenario"])
-        return cls(specification, record["runs"], dict(record["sweep"]), record["transients"], record["stability"])
+    def from_record(cls, record: dict[str, Any], code: Code, rules: int) -> "Definition":
+        specification = Specification(record["scenario"], code).under_rules(rules)
+        options = record["transients"], record["stability"], rules == 1
+        return cls(specification, record["runs"], dict(record["sweep"]), *options)

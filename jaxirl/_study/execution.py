@@ -7,21 +7,17 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import Any
 
-import numpy as np
-
-from jaxirl._study import batching
+from jaxirl._batching import tiles
+from jaxirl._batching.layout import choose_layout
 from jaxirl._study.definition import Cell, Chunk, Definition, make_cell
-from jaxirl._study.layout import choose_layout
-from jaxirl._study.linearisation import loop_eigenvalues
-from jaxirl._study.metrics import Measure
+from jaxirl._verdict.metrics import Measure, Metrics
 
-Metrics = dict[str, np.ndarray]
 _CHUNKS_AHEAD = 3
 
 
 @contextlib.contextmanager
 def thread_pool(threads: int | None = None) -> Iterator[Executor]:
-    pool = ThreadPoolExecutor(threads or batching.threads())
+    pool = ThreadPoolExecutor(threads or tiles.threads())
     try:
         yield pool
     finally:
@@ -31,20 +27,12 @@ def thread_pool(threads: int | None = None) -> Iterator[Executor]:
 def start(pool: Executor, cell: Cell, first: int, stop: int, **wanted: Any) -> Callable[[], Metrics]:
     """Begin some runs of a cell, and return a call that waits for their metrics."""
     layout = choose_layout(cell.simulation)
-    wait = batching.submit(pool, Measure(layout.unrolled, **wanted), layout, cell.simulation, cell.runs(first, stop))
-
-    def finish() -> Metrics:
-        metrics = wait()
-        if "loop_matrix" in metrics:
-            metrics["spectral_radius"] = np.array([abs(loop_eigenvalues(m)[0]) for m in metrics.pop("loop_matrix")])
-        return metrics
-
-    return finish
+    return tiles.submit(pool, Measure(layout.unrolled, **wanted), layout, cell.simulation, cell.runs(first, stop))
 
 
 def locally(definition: Definition, chunks: Sequence[Chunk]) -> Iterator[tuple[Chunk, Metrics]]:
     """A few chunks are always under way, so that the cores work on while the caller stores one."""
-    wanted = {"transients": definition.transients, "stability": definition.stability}
+    wanted = definition.wanted
     with thread_pool() as pool:
         pending: collections.deque[tuple[Chunk, Callable[[], Metrics]]] = collections.deque()
         for chunk in chunks:
@@ -56,10 +44,10 @@ def locally(definition: Definition, chunks: Sequence[Chunk]) -> Iterator[tuple[C
             yield done, wait()
 
 
-def _on_worker(specification: Any, runs: int, chunk: Chunk, transients: bool, stability: bool) -> Metrics:
+def _on_worker(specification: Any, runs: int, chunk: Chunk, wanted: dict[str, bool]) -> Metrics:
     with thread_pool(1) as pool:  # Dask runs one task for each of a worker's threads.
         cell = make_cell(specification, runs)
-        return start(pool, cell, chunk.start, chunk.stop, transients=transients, stability=stability)()
+        return start(pool, cell, chunk.start, chunk.stop, **wanted)()
 
 
 def on_cluster(definition: Definition, chunks: Sequence[Chunk], client: Any) -> Iterator[tuple[Chunk, Metrics]]:
@@ -73,7 +61,7 @@ def on_cluster(definition: Definition, chunks: Sequence[Chunk], client: Any) -> 
         room = max(4 * sum(client.nthreads().values()), 8) - len(running)
         for chunk in itertools.islice(waiting, max(room, 0)):
             task = (definition.cell_specification(chunk.cell), definition.runs, chunk)
-            future = client.submit(_on_worker, *task, definition.transients, definition.stability, pure=False)
+            future = client.submit(_on_worker, *task, definition.wanted, pure=False)
             running[future] = chunk
             finished.add(future)
 

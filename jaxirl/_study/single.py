@@ -10,30 +10,34 @@ import xarray as xr
 
 from jaxirl._base import limits
 from jaxirl._base.types import Array
+from jaxirl._batching.layout import work_per_step
+from jaxirl._loop.protocol import Policy
 from jaxirl._loop.roll_out import Recording, roll_out
 from jaxirl._loop.simulation import Outcome, Simulation
-from jaxirl._study import diagnostics
-from jaxirl._study.layout import work_per_step
-from jaxirl._study.linearisation import frozen, loop_eigenvalues, loop_matrix
-from jaxirl._study.metrics import step_response
-from jaxirl._systems.linear import LinearPlant
+from jaxirl._verdict import diagnostics, reporting
+from jaxirl._verdict.judgement import judge
+from jaxirl._verdict.linearisation import loop_matrices, loop_size
+from jaxirl._verdict.metrics import summarised
 
 _SNAPSHOTS, _SNAPSHOT_NUMBERS = 2000, 4_000_000
 _CHANNELS = {"x": "state", "y": "output", "measurement": "output", "estimate": "output", "reference": "tracked"}
 _CHANNELS |= {"model_state": "model_state_index"}
 
 
-@functools.partial(jax.jit, static_argnames="snapshots")
-def _run(simulation: Simulation, index: Array, snapshots: int) -> tuple[Outcome, dict[str, Array], Array | None]:
-    outcome = roll_out(simulation, index, Recording(None, snapshots))
-    baseline = roll_out(dataclasses.replace(simulation, controller=frozen(simulation.controller)), index, Recording())
-    extras = {f"frozen_{name}": getattr(baseline, name) for name in ("tracking_rmse", "observer_rmse", "tracks")}
-    matrix = loop_matrix(simulation, outcome.state) if isinstance(simulation.plant, LinearPlant) else None
-    return outcome, extras | step_response(simulation, outcome), matrix
+@functools.partial(jax.jit, static_argnames=("snapshots", "linearise"))
+def _run(simulation: Simulation, index: Array, snapshots: int, linearise: bool) -> tuple[Outcome, Any, Any]:
+    outcome = judge(simulation, roll_out(simulation, index, Recording(None, snapshots)))
+    return outcome, summarised(simulation, outcome, True), loop_matrices(simulation, outcome) if linearise else None
 
 
-def run_in_full(simulation: Simulation, index: int) -> tuple[xr.Dataset, dict[str, Any], Any]:
-    """The signals, a report in plain data, and the controller's final state."""
+@jax.jit
+def _baseline(simulation: Simulation, index: Array) -> dict[str, Array]:
+    outcome = judge(simulation, roll_out(simulation, index, Recording()))
+    return {f"frozen_{name}": getattr(outcome, name) for name in ("tracking_rmse", "observer_rmse", "tracks")}
+
+
+def run_in_full(simulation: Simulation, index: int, baseline: Policy) -> tuple[xr.Dataset, dict[str, Any], Any]:
+    """The signals, a report in plain data, and the controller's final state. `baseline` is run beside it."""
     wiring, learners = simulation.controller.wiring, getattr(simulation.controller, "learners", {})
     width = (
         len(simulation.plant.x0) + len(wiring.model.A) + sum(learner.layout.size for learner in learners.values()) + 16
@@ -43,19 +47,19 @@ def run_in_full(simulation: Simulation, index: int) -> tuple[xr.Dataset, dict[st
     )
     snapshots = max(min(_SNAPSHOTS, _SNAPSHOT_NUMBERS // work_per_step(simulation)), 2)
     with jax.enable_x64(True):
-        outcome, extras, matrix = jax.device_get(_run(simulation, np.asarray(index), snapshots))
-
-    names = ("tracks", "tracking_rmse", "observer_rmse", "overall_rmse", "effort", "reference_rms")
-    report: dict[str, Any] = {"status": "ok" if outcome.bounded else "diverged"}
-    report |= {name: getattr(outcome, name).item() for name in names} | {name: x.item() for name, x in extras.items()}
-    report |= {"tracked_outputs": list(wiring.tracked), "run": index, "threshold": simulation.threshold.item()}
-    report["failure_time"] = None if outcome.bounded else float(outcome.bounded_samples * wiring.dt)
-    report["actors"] = {name: outcome.actors[name].tolist() for name in learners}
-    report["spectral_radius"] = None
-    if matrix is not None:
-        report |= diagnostics.stability(loop_eigenvalues(matrix))
+        linearise = loop_size(simulation) <= limits.LOOP_STATES
+        outcome, metrics, matrices = jax.device_get(_run(simulation, np.asarray(index), snapshots, linearise))
+        beside = jax.device_get(_baseline(dataclasses.replace(simulation, controller=baseline), np.asarray(index)))
+    report = reporting.run_report(simulation, outcome, metrics, matrices) | {"run": index}
+    report |= {name: value.item() for name, value in beside.items()}
     report |= diagnostics.learning(simulation, outcome, report)
-    return _dataset(simulation, outcome), report, outcome.state
+    data = _dataset(simulation, outcome)
+    if "loop_gain" in report:
+        frequencies, gains = report.pop("loop_gain")
+        data = data.assign_coords(frequency=("frequency", frequencies, {"units": "rad/s"}))
+        data["loop_gain"] = (("frequency", "input"), np.abs(gains))
+        data["loop_phase"] = (("frequency", "input"), np.degrees(np.unwrap(np.angle(gains), axis=0)))
+    return data, report, outcome.state
 
 
 def _dataset(simulation: Simulation, outcome: Outcome) -> xr.Dataset:

@@ -1,10 +1,12 @@
 """Intervals and risk measures."""
 
 import dataclasses
+import json
 import math
 
 import numpy as np
 import scipy.special
+import xarray as xr
 
 from jaxirl._base.errors import InputError
 
@@ -15,13 +17,27 @@ def require_share(name: str, value: float) -> None:
 
 
 def binomial_interval(
-    successes: np.ndarray | int, runs: int, confidence: float = 0.95
+    successes: np.ndarray | int, runs: np.ndarray | int, confidence: float = 0.95
 ) -> tuple[np.ndarray, np.ndarray]:
     """The exact (Clopper–Pearson) interval, which covers the true share at least as often as it claims."""
     require_share("confidence", confidence)
     k, tail = np.asarray(successes), (1 - confidence) / 2
     low = np.where(k > 0, scipy.special.betaincinv(np.maximum(k, 1), runs - k + 1, tail), 0.0)
     return low, np.where(k < runs, scipy.special.betaincinv(k + 1, np.maximum(runs - k, 1), 1 - tail), 1.0)
+
+
+def distinct_runs(data: xr.Dataset) -> np.ndarray:
+    """For each cell of a study, how many of its first runs differ from each other."""
+    stated = json.loads(data.attrs.get("distinct", "null")) or [data.sizes["run"]] * (
+        data.tracks.size // data.sizes["run"]
+    )
+    return np.reshape(stated, data.tracks.shape[:-1])
+
+
+def share_with_interval(flags: np.ndarray, distinct: np.ndarray, confidence: float = 0.95) -> tuple[np.ndarray, ...]:
+    """(share, low, high) along the last axis, of the runs that differ."""
+    successes = np.sum(flags & (np.arange(flags.shape[-1]) < distinct[..., None]), axis=-1)
+    return successes / distinct, *binomial_interval(successes, distinct, confidence)
 
 
 def runs_needed(margin: float, confidence: float = 0.95, share: float = 0.5) -> int:

@@ -100,6 +100,7 @@ class Sampler:
         self.sampling, self.seed, self.runs = given.sampling, seed, runs
         self.nominal, self.uncertain = plant.values(), uncertain_values(given, plant)
         self.listed = _stack(given.plants, self.nominal) if given.plants else {}
+        self.plants = len(given.plants or ())
         if clash := set(self.listed) & set(self.uncertain):
             raise InputError(f"uncertainty: {min(clash)} is both listed in plants and drawn. Remove one.")
         self.dimensions = sum(value.nominal.size for value in self.uncertain.values())

@@ -13,6 +13,8 @@ from jaxirl._base.types import Array
 
 # Enough to be exact in float64 while the fastest pole times the sample time is under 1e11.
 _SQUARINGS = 48
+# Parts of a sample at which the output is looked at. A prime, so that no round frequency hides between them too.
+PARTS = 31
 
 
 class LinearPlant(eqx.Module):
@@ -40,6 +42,16 @@ class LinearPlant(eqx.Module):
 
     def with_values(self, values: dict[str, Array]) -> Self:
         return dataclasses.replace(self, **values)
+
+    def between(self, time: Array, dt: Array, x: Array, u: Array, unrolled: bool = False) -> Array:
+        """The outputs at the end of each part of a sample, from each row of x. `u` has a row for each part."""
+        A, B = zero_order_hold(self.A, self.B, dt / PARTS, unrolled)
+
+        def part(x: Array, held: Array) -> tuple[Array, Array]:
+            x = x @ A.T + held @ B.T
+            return x, x @ self.C.T if self.D is None else x @ self.C.T + held @ self.D.T
+
+        return scan(part, x, u, unrolled=unrolled)[1]
 
     def sampled(self, dt: Array, unrolled: bool = False) -> Self:
         if self.discrete:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Self
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxirl._base.types import Array
-from jaxirl._systems.linear import LinearPlant
+from jaxirl._systems.linear import PARTS, LinearPlant
 
 PlantFunction = Callable[[Array, Array, Array, dict[str, Array]], Array]
 
@@ -33,6 +33,8 @@ class OdePlant(eqx.Module):
     atol: Float[Array, ""]
     solver: str = eqx.field(static=True)
     solver_steps: int = eqx.field(static=True)
+
+    discrete: ClassVar[bool] = False
 
     def values(self) -> dict[str, Array]:
         return {**self.parameters, "x0": self.x0}
@@ -70,17 +72,30 @@ class OdePlant(eqx.Module):
     def measure(self, time: Array, x: Float[Array, " n"], u: Float[Array, " m"]) -> Float[Array, " p"]:
         return jnp.atleast_1d(jnp.asarray(self.output(time, x, u, self.parameters), x.dtype))
 
-    def linearised(self, x: Float[Array, " n"], u: Float[Array, " m"]) -> tuple[LinearPlant, Float[Array, " p"]]:
-        """The plant in deviations from (x, u) at time zero, and the output there."""
+    def between(self, time: Array, dt: Array, x: Array, u: Array, unrolled: bool = False) -> Array:
+        """The outputs at the end of each part of a sample, from each row of x. `u` has a row for each part."""
+
+        def part(now: tuple[Array, Array], held: Array) -> tuple[tuple[Array, Array], Array]:
+            later = now[0] + dt / PARTS, jax.vmap(self.advance, (0, None, 0, 0))(now[0], dt / PARTS, now[1], held)
+            return later, jax.vmap(self.measure)(*later, held)
+
+        return jax.lax.scan(part, (time, x), u)[1]
+
+    def tangent(self, time: Array, x: Float[Array, " n"], u: Float[Array, " m"]) -> LinearPlant:
+        """The plant in deviations from (x, u)."""
 
         def both(x: Array, u: Array) -> tuple[Array, Array]:
-            time = jnp.zeros(())
-            return jnp.asarray(self.dynamics(time, x, u, self.parameters)), self.measure(time, x, u)
+            return jnp.asarray(self.dynamics(time, x, u, self.parameters), x.dtype), self.measure(time, x, u)
 
+        (A, B), (C, D) = jax.jacfwd(both, (0, 1))(x, u)
+        return LinearPlant(A, B, C, D, jnp.zeros_like(x))
+
+    def linearised(self, x: Float[Array, " n"], u: Float[Array, " m"]) -> tuple[LinearPlant, Float[Array, " p"]]:
+        """The plant in deviations from (x, u) at time zero, and the output there."""
         with jax.enable_x64(True):
-            jacobians, y = jax.jit(lambda x, u: (jax.jacfwd(both, (0, 1))(x, u), both(x, u)[1]))(x, u)
-        (A, B), (C, D) = jax.tree.map(np.asarray, jacobians)
-        return LinearPlant(A, B, C, D if D.any() else None, np.zeros(len(x))), np.asarray(y)
+            at_start = jax.jit(lambda t, x, u: (self.tangent(t, x, u), self.measure(t, x, u)))
+            model, y = jax.tree.map(np.asarray, at_start(np.zeros(()), x, u))
+        return dataclasses.replace(model, D=model.D if model.D.any() else None), y
 
 
 Plant = LinearPlant | OdePlant

@@ -17,11 +17,11 @@ import numpy as np
 from jax.extend import core
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxirl._base.graph import CALLS, equations
-from jaxirl._base.lanes import lanes_map
 from jaxirl._base.linalg import is_split
 from jaxirl._base.unroll import ELEMENTWISE, REDUCTIONS
-from jaxirl._study.layout import Layout
+from jaxirl._batching.graph import CALLS, equations
+from jaxirl._batching.lanes import lanes_map
+from jaxirl._batching.layout import Layout
 
 CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,

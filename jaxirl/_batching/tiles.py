@@ -10,8 +10,8 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxirl._base.cores import usable_cores
-from jaxirl._study.compilation import compiled, local_mesh
-from jaxirl._study.layout import Layout
+from jaxirl._batching.compilation import compiled, local_mesh
+from jaxirl._batching.layout import Layout
 
 _COMPILING = threading.Lock()
 
@@ -24,7 +24,8 @@ def threads() -> int:
 def submit(pool: Executor, function: Callable[..., Any], layout: Layout, shared: Any, runs: Any) -> Callable[[], Any]:
     """Start `function` on every run, and return a call that waits for the results as NumPy arrays.
 
-    Every call has one shape, the last padded with copies, so that no number of runs compiles anew.
+    Every call has one shape, the last padded with copies, so that no number of runs compiles anew. A function
+    with a `finish` method has that applied to each call's results, on the call's own thread.
     """
     count, size = len(jax.tree.leaves(runs)[0]), layout.tile * layout.tiles * local_mesh().size
 
@@ -41,7 +42,8 @@ def submit(pool: Executor, function: Callable[..., Any], layout: Layout, shared:
 
     def call(start: int) -> Any:
         with jax.enable_x64(True), guard:
-            return jax.tree.map(np.asarray, program(shared, batch(start)))
+            results = jax.tree.map(np.asarray, program(shared, batch(start)))
+        return function.finish(results) if hasattr(function, "finish") else results
 
     futures: list[Future[Any]] = [pool.submit(call, start) for start in range(0, count, size)]
     return lambda: jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *(f.result() for f in futures))

@@ -7,7 +7,6 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from jaxirl._base.types import Array
@@ -16,8 +15,9 @@ from jaxirl._loop.baselines import Mrac
 from jaxirl._loop.closed_loop import ClosedLoop
 from jaxirl._loop.controller import Controller
 from jaxirl._loop.protocol import Policy
-from jaxirl._loop.simulation import Simulation
+from jaxirl._loop.simulation import Outcome, Simulation
 from jaxirl._systems.imperfections import Imperfections, Limits
+from jaxirl._systems.ode import OdePlant
 
 _NOT_SIGNALS = ("weights", "memory", "model_experience")
 
@@ -56,28 +56,46 @@ def _signals(state: Any) -> tuple[Array, Callable[[Array], Any], Callable[[Any],
     )
 
 
-def loop_matrix(simulation: Simulation, final: Any) -> Array:
-    """The whole loop's transition matrix under the actors of the state `final`, with the plant as it ends.
+def _linear_loop(simulation: Simulation, outcome: Outcome) -> tuple[ClosedLoop, Any]:
+    """The loop as it ends, in float64, with its delays but without limits, quantisation or noise."""
 
-    Delays are part of it. Limits, quantisation and noise are not.
-    """
-    faults = simulation.imperfections
+    def widened(leaf: Array) -> Array:
+        return jnp.asarray(leaf, jnp.float64) if eqx.is_inexact_array(leaf) else leaf
+
+    simulation, final, measures = jax.tree.map(widened, (simulation, outcome.state, outcome.measures))
+    if isinstance(simulation.plant, OdePlant):
+        plant: Any = ClosedLoop.prepare(simulation, jnp.zeros((), int)).final_plant
+        tangent = plant.tangent(simulation.times[-1], measures["final_state"], measures["final_input"])
+        simulation = dataclasses.replace(simulation, plant=tangent, change=None)
+    faults, policy = simulation.imperfections, _linear(simulation.controller)
     paths = [dataclasses.replace(path, noise=None, resolution=None) for path in (faults.sensor, faults.actuator)]
-    linear = dataclasses.replace(
-        simulation, controller=_linear(simulation.controller), imperfections=Imperfections(*paths)
-    )
-    loop = ClosedLoop.prepare(linear, jnp.zeros((), int))
+    no_load = Imperfections(*paths, load=policy.wiring.resting_input(), load_time=jnp.zeros(()))  # type: ignore[misc]
+    linear = dataclasses.replace(simulation, controller=policy, imperfections=no_load)
+    return ClosedLoop.prepare(linear, jnp.zeros((), int)), final
+
+
+def loop_matrices(simulation: Simulation, outcome: Outcome) -> tuple[Array, Array, Array]:
+    """(A, B, C) of the whole loop under its final weights, from a load at the plant's input to the input."""
+    loop, final = _linear_loop(simulation, outcome)
     zero, to_world, to_vector = _signals(dataclasses.replace(loop.start(), controller=final))
-    last, reference = (jnp.asarray(simulation.steps - 1, jnp.int32), jnp.zeros_like(simulation.reference.amplitude))
-    return jax.jacfwd(lambda v: to_vector(loop.step(to_world(v), last, reference)[0]))(zero)
+    last, reference = jnp.asarray(simulation.steps - 1, jnp.int32), jnp.zeros_like(loop.simulation.reference.amplitude)
+
+    def step(vector: Array, load: Array) -> tuple[Array, Array]:
+        loaded = eqx.tree_at(lambda x: x.simulation.imperfections.load, loop, load)
+        world, signals = loaded.step(to_world(vector), last, reference)
+        return to_vector(world), signals["u"]
+
+    no_load = loop.simulation.imperfections.load
+    (A, C), B = jax.jacfwd(step)(zero, no_load), jax.jacfwd(step, 1)(zero, no_load)[0]
+    return A, B, C
 
 
-def loop_eigenvalues(matrix: np.ndarray) -> np.ndarray:
-    """Largest first; infinite if the weights were not finite."""
-    if not np.isfinite(matrix).all():
-        return np.array([np.inf])
-    eigenvalues = np.linalg.eigvals(np.asarray(matrix, float))
-    return eigenvalues[np.argsort(-np.abs(eigenvalues))]
+def loop_size(simulation: Simulation) -> int:
+    """About how many states `loop_matrices` gives, without tracing it."""
+    model, faults = simulation.controller.wiring.model, simulation.imperfections
+    windows = sum(learner.layout.size for learner in getattr(simulation.controller, "learners", {}).values())
+    lines = faults.sensor.taps * model.outputs + faults.actuator.taps * model.inputs
+    return len(simulation.plant.x0) + len(model.A) + windows + lines
 
 
 @jax.jit

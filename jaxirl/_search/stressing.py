@@ -11,16 +11,17 @@ import numpy as np
 
 from jaxirl._base.errors import InputError
 from jaxirl._base.types import Array
+from jaxirl._batching import tiles
+from jaxirl._batching.layout import Layout
 from jaxirl._loop.roll_out import Recording
 from jaxirl._loop.simulate import guarded_roll_out
 from jaxirl._loop.simulation import Simulation
 from jaxirl._scenario.build import build, with_nominal_model
 from jaxirl._scenario.specification import Specification
-from jaxirl._study import batching, execution
-from jaxirl._study.layout import Layout
-from jaxirl._study.metrics import with_plant
+from jaxirl._study import execution
 from jaxirl._study.uncertainty import label, uncertain_values
 from jaxirl._systems.linear import LinearPlant
+from jaxirl._verdict.metrics import with_plant
 
 NORMAL_REACH = 3.0
 
@@ -78,7 +79,7 @@ def search(specification: Specification, starts: int, steps: int, report: Callab
         state = optimiser.init(z)
         for step in range(steps):
             values = {name: x.at(z[name] * reach[name]) for name, x in uncertain.items()}
-            gradients, errors = batching.submit(
+            gradients, errors = tiles.submit(
                 pool, _badness, layout, simulation, jax.tree.map(lambda v: v.astype(dtype), values)
             )()
             slopes = {

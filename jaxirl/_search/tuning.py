@@ -10,22 +10,27 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxirl._base.types import Array
+from jaxirl._batching import tiles
+from jaxirl._batching.layout import choose_layout, work_per_step
 from jaxirl._loop.controller import LOOPS
 from jaxirl._loop.roll_out import Recording, roll_out
 from jaxirl._loop.simulate import guarded_roll_out
 from jaxirl._loop.simulation import Outcome, Simulation
 from jaxirl._scenario.build import design
 from jaxirl._scenario.specification import Specification
-from jaxirl._study import batching, coordinates, execution, statistics
-from jaxirl._study.coordinates import Coordinates
+from jaxirl._search import coordinates
+from jaxirl._search.coordinates import Coordinates
+from jaxirl._study import execution, statistics
 from jaxirl._study.definition import Cell, make_cell
-from jaxirl._study.layout import choose_layout, work_per_step
-from jaxirl._study.linearisation import frozen
-from jaxirl._study.metrics import with_plant
+from jaxirl._verdict.judgement import judge, shortfalls
+from jaxirl._verdict.linearisation import frozen
+from jaxirl._verdict.metrics import Metrics, with_plant
 
 FAILURE_COST = 10.0
 # Coordinates are scaled so that a useful gradient is about the size of the cost.
 _EXPLODED = 1e3
+# Tuning aims at this share of each limit, so that fresh plants meet it too. Error then only breaks ties.
+_AIM, _TIE_BREAK = 0.8, 0.3
 _PATIENCE = 8
 _SLOWINGS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
 _QUICK_WORK = 700
@@ -42,6 +47,14 @@ class StandardCost:
         errors = outcome.tracking_rmse + self.transient * outcome.overall_rmse
         return errors / outcome.reference_rms + self.effort * outcome.effort
 
+    def of(self, simulation: Simulation, outcome: Outcome) -> Array:
+        """With what the verdict adds: the output that is worst in its own terms, and the stated requirements."""
+        excess = jnp.maximum(jnp.where(outcome.bounded, shortfalls(simulation, outcome), 1) / _AIM, 1)
+        usual, penalty = self(outcome), jnp.sum(jnp.log(excess))
+        if simulation.requirements.stated:
+            return jnp.minimum(_TIE_BREAK * usual + penalty / (1 + penalty / FAILURE_COST), FAILURE_COST)
+        return jnp.minimum(usual + simulation.threshold * penalty, FAILURE_COST)
+
 
 @dataclasses.dataclass(frozen=True)
 class Objective:
@@ -57,10 +70,8 @@ class Objective:
 
         def cost_at(point: dict[str, Array]) -> tuple[Array, Array]:
             moved = with_plant(simulation, plant).replace(self.coordinates.values(simulation, whitening, point))
-            outcome = guarded_roll_out(moved, run=index, recording=Recording(unrolled=self.unrolled))
-            cost = self.cost(outcome)
-            if isinstance(self.cost, StandardCost):
-                cost = jnp.minimum(cost, FAILURE_COST)
+            outcome = judge(moved, guarded_roll_out(moved, run=index, recording=Recording(unrolled=self.unrolled)))
+            cost = self.cost.of(moved, outcome) if isinstance(self.cost, StandardCost) else self.cost(outcome)
             return jnp.where(outcome.bounded, cost, FAILURE_COST), outcome.bounded
 
         return jax.value_and_grad(cost_at, has_aux=True)(point) if self.gradient else cost_at(point)
@@ -104,6 +115,7 @@ class Tuner:
         self.validation = range(test_runs, test_runs + 4 * self.batch)
         self.cell = self.given = make_cell(specification, self.validation.stop + steps * self.batch)
         self.coordinates = Coordinates.of(self.cell.simulation, coordinates.free_names(self.cell.simulation, free))
+        self._values = jax.jit(self.coordinates.values)
         self.objective = Objective(self.coordinates, cost, self.layout.unrolled, gradient=False)
         self.whitening = coordinates.whitening(self.cell.simulation, _typical_data(self.cell))
 
@@ -115,10 +127,17 @@ class Tuner:
     def _evaluate(self, pool: Any, point: Any, runs: range, gradient: bool, start: Simulation | None = None) -> Any:
         objective = dataclasses.replace(self.objective, gradient=gradient)
         shared = (start or self.cell.simulation, self.whitening, point)
-        return batching.submit(pool, objective, self.layout, shared, self.cell.runs(runs.start, runs.stop))()
+        return tiles.submit(pool, objective, self.layout, shared, self.cell.runs(runs.start, runs.stop))()
 
     def _validate(self, pool: Any, point: Any, start: Simulation | None = None) -> tuple[float, int]:
-        costs, bounded = self._evaluate(pool, point, self.validation, gradient=False, start=start)
+        runs = self.validation
+        costs, bounded = self._evaluate(pool, point, runs, gradient=False, start=start)
+        if self.cell.simulation.requirements.stable:
+            # Eigenvalues have no gradient here, so stability acts through which steps are kept.
+            start = start or self.cell.simulation
+            moved = start.replace(jax.device_get(self._values(start, self.whitening, point)))
+            stable = execution.start(pool, Cell(moved, self.cell.sampler), runs.start, runs.stop, stability=True)()
+            costs = costs + ~stable["meets_stable"]
         return float(self._weights(costs) @ costs), int(bounded.sum())
 
     def _gradient(self, pool: Any, point: Any, step: int) -> tuple[float, Any, float]:
@@ -203,7 +222,7 @@ class Tuner:
                     report(step + 1, validation[best_step])
             except KeyboardInterrupt:
                 interrupted = True
-            moved = jax.device_get(jax.jit(self.coordinates.values)(self.cell.simulation, self.whitening, best))
+            moved = jax.device_get(self._values(self.cell.simulation, self.whitening, best))
         start = self.cell.simulation.parameters()
         values = {name: moved[name] if best_step and name.split(".")[0] not in held else start[name] for name in moved}
         share = float(np.mean(exploded)) if exploded else 0.0
@@ -219,13 +238,15 @@ class Tuner:
         tuned = {coordinates.setting_key(simulation, name): value for name, value in (starts | values).items()}
         return self.specification.updated(design(self.specification).choices | tuned)
 
-    def assess(self, tuned: Specification) -> dict[str, execution.Metrics]:
+    def assess(self, tuned: Specification) -> dict[str, Metrics]:
         """Before, after, and after with learning off, on plants that tuning never saw."""
         after = Cell(make_cell(tuned, 1).simulation, self.cell.sampler)
-        still = dataclasses.replace(after.simulation, controller=frozen(after.simulation.controller))
+        still = dataclasses.replace(after.simulation, controller=frozen(after.simulation.controller, probing=False))
         cells = {"before": self.given, "tuned": after, "tuned, frozen": Cell(still, self.cell.sampler)}
+        runs = max(cell.distinct(self.test_runs) for cell in cells.values())
+        stability = bool(after.simulation.requirements.stable)
         with execution.thread_pool() as pool:
-            return {name: execution.start(pool, cell, 0, self.test_runs)() for name, cell in cells.items()}
+            return {name: execution.start(pool, cell, 0, runs, stability=stability)() for name, cell in cells.items()}
 
 
 def _reset(point: dict[str, np.ndarray], loops: list[str]) -> dict[str, np.ndarray]:

@@ -15,9 +15,9 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend import core
 
-from jaxirl._base.graph import Graph, Node, branches_together, equations, scan_sizes
 from jaxirl._base.types import Array
 from jaxirl._base.unroll import ELEMENTWISE, REDUCTIONS, bind
+from jaxirl._batching.graph import Graph, Node, branches_together, equations, scan_sizes
 
 _MOST_TERMS = 256
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxirl._base.wording import command, setting
 from jaxirl._design import weights
 from jaxirl._design.system import System
 from jaxirl._learning.learner import Learner
@@ -12,16 +13,7 @@ from jaxirl._loop.controller import Controller
 from jaxirl._loop.simulation import Outcome, Simulation
 from jaxirl._systems.linear import LinearPlant
 
-# Rounding moves a repeated eigenvalue at 1 by about the root of the machine epsilon.
-MARGIN = 1e-6
 _POOR_FIT = 0.5
-
-
-def stability(eigenvalues: np.ndarray) -> dict[str, Any]:
-    sizes = np.abs(eigenvalues)
-    marginal = np.abs(sizes - 1) <= MARGIN
-    verdict = "unstable" if sizes[0] > 1 + MARGIN else "marginal" if marginal[0] else "stable"
-    return {"spectral_radius": float(sizes[0]), "stability": verdict, "marginal_modes": int(marginal.sum())}
 
 
 def excitation(data: np.ndarray, actions: int) -> tuple[int, float]:
@@ -106,6 +98,14 @@ def _fit_advice(name: str, fit: Fit, learner: Learner, outcome: Outcome) -> list
 def _general_advice(simulation: Simulation, outcome: Outcome, report: dict[str, Any]) -> list[str]:
     if outcome.tracks:
         return []
+    if report["cause"] == "solver failed":
+        stiff, patient = setting("solver", '"kvaerno5"'), setting("solver_steps", "4096")
+        return [
+            f"The ODE solver ran out of steps. If the plant is stiff use {stiff}, or else {patient}. "
+            "Dynamics that give NaN, such as the root of a negative level, stop it too."
+        ]
+    if report["cause"] == "ripple between samples":
+        return ["The samples are on the reference, but the output rings between them. Shorten simulation.dt."]
     learners = getattr(simulation.controller, "learners", {})
     rates = [getattr(x.law, name, 0) for x in learners.values() for name in ("sigma_critic", "sigma_actor")]
     if not outcome.bounded and max(rates, default=0) >= 2:
@@ -113,28 +113,20 @@ def _general_advice(simulation: Simulation, outcome: Outcome, report: dict[str, 
     if learners and not np.any(outcome.actors["model_following"]):
         return ["The model_following actor stayed at zero. Use a designed start, or the least-squares law."]
     wiring = simulation.controller.wiring
-    command = outcome.signals["command"][-max(simulation.steps // 4, 1) :] - (
+    inputs = outcome.signals["command"][-max(simulation.steps // 4, 1) :] - (
         0 if wiring.operating_input is None else wiring.operating_input
     )
     bounds = [bound for bound in (wiring.limits.lower, wiring.limits.upper) if bound is not None]
-    if any(np.isclose(command, bound, atol=0).any(axis=1).mean() > 0.5 for bound in bounds):
+    if any(np.isclose(inputs, bound, atol=0).any(axis=1).mean() > 0.5 for bound in bounds):
         return ["The input sits at its limit, so the reference is out of reach. Lower reference.amplitude."]
-    if (
-        not outcome.bounded
-        and not isinstance(simulation.plant, LinearPlant)
-        and not np.isfinite(outcome.signals["x"][int(min(outcome.bounded_samples, simulation.steps - 1))]).all()
-    ):
-        return [
-            "The ODE solver failed. If the plant is stiff set plant.solver = 'kvaerno5', or raise plant.solver_steps."
-        ]
     if report["frozen_tracks"]:
-        remedy = "Lower sigma, raise alpha, or run jaxirl tune." if any(rates) else "Change the law's settings."
-        return [f"The same start tracks frozen, so learning is the cause. {remedy}"]
+        remedy = f"Lower sigma, raise alpha, or use {command('tune')}." if any(rates) else "Change the law's settings."
+        return [f"The frozen controller tracks, so learning is the cause. {remedy}"]
     speed = "learning.bandwidth (R, under the paper's defaults)"
     if not outcome.bounded or report.get("stability") == "unstable":
         if any(isinstance(x.law, LeastSquares) for x in learners.values()):
             return [f"The learned loop is not stable. Raise ridge or probing, or change {speed}."]
         return [f"It fails without learning too. Change {speed}, or try the least-squares law."]
     if simulation.reference.kind == "square":
-        return ["No loop follows the jumps of a square wave. Lower reference.frequency, or raise simulation.threshold."]
+        return [f"The loop does not settle between the edges. Lower reference.frequency, or change {speed}."]
     return [f"The loop is bounded but off the reference. Lengthen simulation.duration, or change {speed}."]

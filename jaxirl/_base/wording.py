@@ -1,0 +1,24 @@
+"""Advice names flags on the command line, and arguments in Python."""
+
+import contextvars
+
+ON_COMMAND_LINE = contextvars.ContextVar("on_command_line", default=False)
+
+
+def either(python: str, command_line: str) -> str:
+    return command_line if ON_COMMAND_LINE.get() else python
+
+
+def option(name: str) -> str:
+    """An argument that has a flag of the same name."""
+    return either(f"{name}=", "--" + name.replace("_", "-"))
+
+
+def setting(key: str, value: str) -> str:
+    """How to set a scenario key, given by its short name. `value` is in Python's spelling."""
+    bare = value.strip('"')
+    return either(f"{key}={value}", f"--set {key}={bare}")
+
+
+def command(name: str) -> str:
+    return either(f"jaxirl.{name}()", f"jaxirl {name}")

@@ -1,0 +1,1 @@
+"""The compiler: jaxpr rewriting, layouts, tiles and devices. It changes speed, and never a result."""

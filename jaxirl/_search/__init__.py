@@ -1,0 +1,1 @@
+"""Searches over many simulations: tuning, stress and margins."""

@@ -1,0 +1,47 @@
+"""What a reader must know to take a study's shares for what they are."""
+
+from typing import Any
+
+from jaxirl._base.text import counted
+from jaxirl._base.wording import either
+from jaxirl._scenario.build import design
+from jaxirl._study.definition import Definition
+from jaxirl._systems.ode import OdePlant
+
+POOLED = (
+    "This study was begun in format 1, whose `tracks` pools all outputs and looks only at the samples. "
+    "Run it in a new folder for the present verdict."
+)
+
+
+def notes(definition: Definition) -> list[str]:
+    cell, found = definition.cells[0], []
+    plants, distinct = cell.sampler.plants, min(each.distinct(definition.runs) for each in definition.cells)
+    if distinct < definition.runs:
+        found.append(
+            f"With {counted(plants or 1, 'plant')} and nothing random, only {counted(distinct, 'run')} can differ and "
+            "the rest repeat. Shares and intervals count each once."
+        )
+    elif plants:
+        found.append(
+            f"The runs share {counted(plants, 'listed plant')}, so the intervals say nothing about other plants."
+        )
+    if (
+        definition.stability is None
+        and not definition.wanted["stability"]
+        and not isinstance(cell.simulation.plant, OdePlant)
+    ):
+        found.append(
+            "Stability was not checked, since the loop is very large. "
+            f"{either('stability=True', '--stability')} checks it."
+        )
+    if len(choices(definition)[1]):
+        found.append("The automatic choices differ between cells, each being designed for its own settings.")
+    return found
+
+
+def choices(definition: Definition) -> tuple[dict[str, Any], dict[str, dict[str, Any]]]:
+    """The first cell's automatic choices, and by cell number those of the others where they differ."""
+    first, *others = (design(definition.cell_specification(number)).choices for number in range(definition.size))
+    changed = {str(n): {key: x for key, x in own.items() if first.get(key) != x} for n, own in enumerate(others, 1)}
+    return first, {number: own for number, own in changed.items() if own}

@@ -1,0 +1,82 @@
+"""What is kept of each of many runs."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxirl._base.types import Array
+from jaxirl._design import margins
+from jaxirl._loop.roll_out import Recording, roll_out
+from jaxirl._loop.simulation import Outcome, Simulation
+from jaxirl._verdict import judgement
+from jaxirl._verdict.linearisation import loop_matrices
+
+Metrics = dict[str, np.ndarray]
+
+
+def with_plant(simulation: Simulation, values: dict[str, Array]) -> Simulation:
+    return dataclasses.replace(simulation, plant=simulation.plant.with_values(values))
+
+
+def summarised(simulation: Simulation, outcome: Outcome, transients: bool) -> dict[str, Array]:
+    """One number for each metric of a judged run: that of its worst output or input."""
+    names = ("tracking_rmse", "observer_rmse", "overall_rmse", "effort", "bounded", "tracks")
+    metrics, stated = {name: getattr(outcome, name) for name in names}, simulation.requirements.stated
+    left = outcome.bounded_samples.astype(simulation.threshold.dtype) * simulation.controller.wiring.dt
+    metrics["cause"] = judgement.failure_cause(simulation, outcome)
+    metrics["failure_time"] = jnp.where(outcome.bounded, jnp.nan, left)
+    wanted = [name for name in ("overshoot", "settling_time", "peak_input") if transients or name in stated]
+    metrics |= {name: jnp.max(outcome.measures[name]) for name in ("error_ratio", *wanted)}
+    if stated:
+        metrics["shortfall"] = jnp.max(judgement.shortfalls(simulation, outcome))
+    if simulation.requirements.stable:
+        metrics["meets_stable"] = outcome.bounded
+    return metrics | judgement.checks(simulation, outcome)
+
+
+def with_stability(metrics: Metrics, radius: np.ndarray) -> Metrics:
+    """`radius` is the spectral radius of the final loop."""
+    if "meets_stable" in metrics:
+        stable = metrics["meets_stable"] & margins.not_unstable(radius)
+        metrics = metrics | {"meets_stable": stable, "meets": metrics["meets"] & stable}
+    return metrics | {"spectral_radius": radius}
+
+
+@dataclasses.dataclass(frozen=True)
+class Measure:
+    """One run's metrics. It is hashable, so that equal ones share a compilation.
+
+    Attributes:
+        pooled: give the metrics and the verdict of format 1, to finish a study that it began.
+    """
+
+    unrolled: bool
+    transients: bool = False
+    stability: bool = False
+    outputs_every: int = 0
+    pooled: bool = False
+
+    def __call__(self, simulation: Simulation, run: tuple[Array, dict[str, Array]]) -> dict[str, Any]:
+        index, values = run
+        simulation = with_plant(simulation, values)
+        recording = Recording(("y",) if self.outputs_every else (), unrolled=self.unrolled)
+        outcome = judgement.judge(simulation, roll_out(simulation, index, recording))
+        if self.pooled:
+            tracks = outcome.tracking_rmse < simulation.threshold * outcome.reference_rms
+            outcome = dataclasses.replace(outcome, tracks=tracks)
+        metrics = summarised(simulation, outcome, self.transients)
+        if self.pooled:
+            metrics = {name: x for name, x in metrics.items() if name not in ("error_ratio", "peak_input", "meets")}
+        if self.stability:
+            metrics["loop_matrix"] = loop_matrices(simulation, outcome)[0]
+        if self.outputs_every:
+            metrics["y"] = outcome.signals["y"][:: self.outputs_every, list(simulation.controller.wiring.tracked)]
+        return metrics
+
+    def finish(self, metrics: Metrics) -> Metrics:
+        """The part of a batch's verdict that needs LAPACK."""
+        if not self.stability:
+            return metrics
+        return with_stability(metrics, np.abs(margins.eigenvalues(metrics.pop("loop_matrix"))).max(axis=1))
