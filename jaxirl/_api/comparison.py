@@ -14,8 +14,8 @@ from jaxirl._base.errors import InputError
 from jaxirl._base.text import table
 from jaxirl._design.baselines import AssumptionError
 from jaxirl._files.writing import write_csv
+from jaxirl._scenario.laws.registry import KINDS
 
-LAWS = ("projection", "frozen", "least-squares", "lqg", "mrac")
 _MEDIANS = ("tracking_rmse", "overall_rmse", "effort", "overshoot", "settling_time")
 
 
@@ -91,9 +91,10 @@ def compare(
         settings: whatever `Scenario` takes, such as `plant`, `spread` or `noise`.
     """
     scenario = as_scenario(scenario, **settings)
-    own = scenario._specification.settings.learning.law
+    own = scenario._specification.settings.law
+    mine = [own, *["own"] * bool(scenario._specification.settings.controller.model_fields_set)]
     usable, skipped = [], {}
-    for law in dict.fromkeys(laws or (*LAWS, own)):
+    for law in dict.fromkeys(laws or (*(name for name, kind in KINDS.items() if kind.compared), *mine)):
         try:
             scenario.set(law=law).build()
             usable.append(law)

@@ -8,14 +8,14 @@ import numpy as np
 
 from jaxirl._api.result import Result
 from jaxirl._api.scenario import Scenario
-from jaxirl._base.text import counted, listed_roots
+from jaxirl._base.text import brief, counted, listed_roots
 from jaxirl._design.system import SteadyState, System
 from jaxirl._files import plants
 from jaxirl._files.reading import read_document
 from jaxirl._files.tables import Table, read_table
 from jaxirl._scenario import examples
 from jaxirl._scenario.plants import build_plants
-from jaxirl._systems.linear import LinearPlant
+from jaxirl._systems.ode import OdePlant
 
 
 class Inspection(Result):
@@ -46,7 +46,7 @@ def inspect(
         suffix = Path(source).suffix.lower()
         if suffix not in (*plants.SUFFIXES, *plants.CODE):
             return _table(read_table(Path(source), time, columns, decimal))
-        if suffix == ".toml" and not {"A", "a"} & set(read_document(Path(source))):
+        if suffix == ".toml" and not {"A", "a", "num"} & set(read_document(Path(source))):
             source = Scenario(source)
     return _plant(source if isinstance(source, Scenario) else Scenario(plant=source))
 
@@ -74,8 +74,8 @@ def _table(table: Table) -> Inspection:
 
 def _plant(scenario: Scenario) -> Inspection:
     built = build_plants(scenario._specification)
-    linear = isinstance(built.plant, LinearPlant)
-    system = System.of(built.plant if isinstance(built.plant, LinearPlant) else built.model, built.fixed_dt)
+    linear = not isinstance(built.plant, OdePlant)
+    system = System.of(built.nominal, built.fixed_dt)
     (p, m), poles, holdable = system.D.shape, system.poles(), SteadyState(system).holdable()
     zeros, unreached, unseen = (
         system.outputs(holdable or range(p)).zeros(),
@@ -103,6 +103,7 @@ def _plant(scenario: Scenario) -> Inspection:
     )
     lines = [
         f"A {kind} plant{'' if linear else ', linearised'}: {sizes}.",
+        *[f"Its inputs have a dead time of {brief(built.dead_time)} s."] * bool(built.dead_time.any()),
         f"Poles: {listed_roots(poles, 10)}. {stability}",
         f"Zeros{f' of outputs {list(holdable)}' * bool(holdable)}: {listed_roots(zeros, 10)}."
         + " It is non-minimum phase, which limits its speed." * bool(len(wrong_way)),
@@ -120,6 +121,7 @@ def _plant(scenario: Scenario) -> Inspection:
     ]
     facts = {"kind": "plant", **{name: getattr(system, name) for name in "ABCD"}, "dt": system.dt}
     facts |= {name: np.column_stack([z.real, z.imag]) for name, z in (("poles", poles), ("zeros", zeros))}
+    facts["dead_time"] = built.dead_time
     facts |= assumptions | {"stable": not len(lasting), "detectable": detectable, "controllable": not len(unreached)}
     facts |= {"minimum_phase": not len(wrong_way), "holdable_outputs": holdable, "notes": scenario._notes}
     return Inspection(facts, lines)

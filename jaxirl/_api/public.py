@@ -7,7 +7,7 @@ from jaxirl._api.inspection import Inspection, inspect
 from jaxirl._api.loading import load
 from jaxirl._api.run import Run, run, simulate
 from jaxirl._api.scenario import Scenario
-from jaxirl._api.sources import NonlinearPlant
+from jaxirl._api.sources import NonlinearPlant, ParametricPlant
 from jaxirl._api.stress import Stress, stress
 from jaxirl._api.study import study
 from jaxirl._api.study_result import Study
@@ -15,10 +15,12 @@ from jaxirl._api.tuning import Tuning, tune
 from jaxirl._base.errors import InputError, StorageError
 from jaxirl._learning.law import Law, Transition, Weights
 from jaxirl._loop.simulation import Outcome, Simulation
+from jaxirl._loop.user import CustomController
 from jaxirl._study.statistics import runs_needed
 
 __all__ = [
     "Comparison", "Contraction", "Controller", "InputError", "Inspection", "Law", "NonlinearPlant", "Outcome", "Run",
     "Scenario", "Simulation", "StorageError", "Stress", "Study", "Transition", "Tuning", "Weights",
     "compare", "contraction", "inspect", "load", "run", "runs_needed", "simulate", "stress", "study", "tune",
+    "CustomController", "ParametricPlant",
 ]  # fmt: skip

@@ -23,10 +23,11 @@ from jaxirl._loop.roll_out import Recording
 from jaxirl._loop.simulate import guarded_roll_out
 from jaxirl._loop.simulation import Outcome, Simulation
 from jaxirl._scenario.build import build, design
+from jaxirl._scenario.laws.registry import kind_of
 from jaxirl._study.single import run_in_full
-from jaxirl._systems.linear import LinearPlant
+from jaxirl._systems.ode import OdePlant
 from jaxirl._verdict.judgement import judge
-from jaxirl._verdict.linearisation import controller_matrices, frozen
+from jaxirl._verdict.linearisation import controller_matrices
 
 
 class Run(Result):
@@ -126,12 +127,12 @@ def _with_actors(policy: Any, actors: dict[str, np.ndarray]) -> Any:
 def _baseline(scenario: Scenario, policy: Policy) -> tuple[str, Policy]:
     """What learning is shown beside, and its name. It never probes, and a start at zero would show nothing."""
     specification = scenario._specification
-    if specification.settings.learning.law == "least-squares" and not policy.learners["model_following"].actor.any():  # type: ignore[attr-defined]
+    if fairer := kind_of(specification.settings).baseline(policy):
         with contextlib.suppress(InputError):
-            timing = {"dt": design(specification).plan.dt}
-            designed = build(specification.updated({"law": "frozen", "initial": "designed"} | timing)).controller
-            return "designed from the model, frozen", frozen(designed, probing=False)
-    return "frozen at its start", frozen(policy, probing=False)
+            designed = build(specification.updated(fairer | {"dt": design(specification).plan.dt})).controller
+            return "designed from the model, frozen", designed.frozen()
+    still = policy.frozen()
+    return "" if still is policy else "frozen at its start", still
 
 
 def run_simulation(
@@ -142,17 +143,17 @@ def run_simulation(
     origin: dict[str, Any] | None = None,
 ) -> Run:
     name, baseline = _baseline(scenario, simulation.controller)
-    data, report, state = run_in_full(simulation, index, baseline)
+    data, report, state = run_in_full(simulation, index, baseline, kind_of(scenario._specification.settings))
     report |= (origin or {}) | {
         "baseline": name,
-        "law": scenario._specification.settings.learning.law,
+        "law": scenario._specification.settings.law,
         "choices": scenario.choices,
         "notes": [*scenario.notes, *doubts(report)],
     }
     if any("cannot hold" in note for note in report["notes"]):
         report["advice"] = []
     data.attrs = results.stamp("run", scenario.to_dict(), int(simulation.seed), report=report)
-    data.attrs["linear"] = int(isinstance(simulation.plant, LinearPlant))
+    data.attrs["linear"] = int(not isinstance(simulation.plant, OdePlant))
     for name, value in simulation.plant.values().items():
         data[f"plant.{name}".replace("/", "_")] = (
             tuple(f"axis_{size}{'ab'[i]}" for i, size in enumerate(value.shape)),

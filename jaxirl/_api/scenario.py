@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, Self
 
 import jax
+import numpy as np
 
 from jaxirl._api import sources
 from jaxirl._api.result import PathLike, Printable
@@ -17,7 +18,8 @@ from jaxirl._files import scenarios
 from jaxirl._learning.law import Law
 from jaxirl._loop.simulation import Simulation
 from jaxirl._scenario import examples
-from jaxirl._scenario.build import build, design
+from jaxirl._scenario.build import build, design, notes
+from jaxirl._scenario.laws.registry import kind_of
 from jaxirl._scenario.specification import Code, Specification, plain
 
 
@@ -28,12 +30,15 @@ class Scenario(Printable):
 
     Args:
         source: a TOML file, its contents as a dict, or another scenario.
-        plant: (A, B, C) or (A, B, C, D); a python-control or SciPy system; a .json, .toml, .mat or .npz file; a
-            `NonlinearPlant`; or "pendulum" or "four-tank".
+        plant: (A, B, C), (A, B, C, D) or (num, den); a python-control or SciPy system; a .json, .toml, .mat or .npz
+            file; a `ParametricPlant` or a `NonlinearPlant`; or "pendulum" or "four-tank".
         model: the desired model, a linear system in any of those forms. By default it is the plant.
         reference: "step", "ramp", "sine", "square" or "paper"; a table file; (time, values); a function of t; or
             a dict of the reference's settings.
-        law: "projection", "least-squares", "frozen", "lqg", "mrac", or a `Law` of your own.
+        law: "projection", "robust-projection", "guarded", "least-squares", "frozen", "lqg", "mrac", "pid", or a `Law`
+            of your own.
+        controller: your own, in place of a law: a dict of PID gains, a linear system in any of the plant's forms
+            from r − y to u, or a `CustomController`.
         plants: a study's plants, in place of random ones: linear systems, or dicts of parameters.
         settings: any others by short name, as in `noise=0.01`; see `set`.
     """
@@ -50,20 +55,30 @@ class Scenario(Printable):
         reference: Any = None,
         law: str | Law | None = None,
         plants: Iterable[Any] | None = None,
+        controller: Any = None,
         **settings: Any,
     ) -> None:
         data, notes, code = _read(source)
-        listed = None if plants is None else [sources.plant_settings("plants", each) for each in plants]
-        if listed == []:
+        plants = None if plants is None else list(plants)
+        if plants == []:
             raise InputError("plants is empty. Give at least one.")
-        if plant is not None or (listed and "plant" not in data):
-            given = listed[0] if listed and plant is None else sources.plant_settings("plant", plant)
+        if plant is None and plants and "plant" not in data:
+            plant = plants[0]
+        if plant is not None:
+            given = sources.plant_settings("plant", plant)
             # A stored scenario gets its function back, and keeps its own settings.
-            restores = isinstance(plant, sources.NonlinearPlant) and code.dynamics is None
+            restores = "function" in given and not (code.dynamics or code.matrices)
             data["plant"] = given | data["plant"] if restores and "function" in data.get("plant", {}) else given
-            code = dataclasses.replace(code, dynamics=getattr(plant, "dynamics", None), output=None)
-            if isinstance(plant, sources.NonlinearPlant):
-                code = dataclasses.replace(code, output=plant.output)
+            own = vars(plant) if isinstance(plant, sources.NonlinearPlant | sources.ParametricPlant) else {}
+            code = dataclasses.replace(
+                code, dynamics=own.get("dynamics"), output=own.get("output"), matrices=own.get("function")
+            )
+        if controller is not None:
+            given, function = sources.controller_settings(controller)
+            restores = function is not None and code.controller is None and "function" in data.get("controller", {})
+            data["controller"] = given | data["controller"] if restores else given
+            code = dataclasses.replace(code, controller=function)
+            data.get("learning", {}).pop("law", None)
         if "plant" not in data:
             data = _merged(examples.paper(), data)
         if model is not None:
@@ -74,15 +89,20 @@ class Scenario(Printable):
         if law is not None:
             settings["law"] = "custom" if isinstance(law, Law) else law
             code = dataclasses.replace(code, law=law if isinstance(law, Law) else None)
-        if listed:
+        if plants:
+            data, more = scenarios.embed_files(data, Path())
+            listed = [sources.plant_settings("plants", each) for each in plants]
             read = [scenarios.embed_files({"plant": each}, Path())[0]["plant"] for each in listed]
-            settings["uncertainty.plants"] = [_listed_values(each) for each in read]
+            wholes = [not isinstance(each, Mapping) for each in plants]
+            settings["uncertainty.plants"], notes = sources.listed_settings(read, wholes, data["plant"]), notes + more
+            if delays := [each["dead_time"] for each in settings["uncertainty.plants"] if "dead_time" in each]:
+                data["plant"].setdefault("dead_time", np.zeros(np.shape(delays[0])).tolist())
         self._settle(Specification(data, code).updated(settings), notes)
 
     def _settle(self, specification: Specification, notes: Iterable[str]) -> None:
         data, more = scenarios.embed_files(specification.data, Path())
         self._specification, self._notes = Specification(data, specification.code), (*notes, *more)
-        self._specification.settings  # noqa: B018  (refuses bad keys at once)
+        kind_of(self._specification.settings)  # Refuses bad keys at once.
 
     @classmethod
     def _of(cls, specification: Specification, notes: Iterable[str] = ()) -> Self:
@@ -114,7 +134,7 @@ class Scenario(Printable):
     @property
     def notes(self) -> list[str]:
         """How its files were read, and anything about the task that will keep it from working."""
-        return [*self._notes, *design(self._specification).plan.notes]
+        return [*self._notes, *notes(self._specification)]
 
     def build(self) -> Simulation:
         """The pytree to give to `simulate`, for `jax.grad` and `jax.vmap`."""
@@ -133,7 +153,7 @@ class Scenario(Printable):
         simulation, settings = self.build(), self._specification.settings
         model = simulation.controller.wiring.model
         sizes = map(counted, (len(simulation.plant.x0), model.inputs, model.outputs), ("state", "input", "output"))
-        head = f"Scenario: {', '.join(sizes)}; {settings.learning.law} law; {settings.reference.kind} reference"
+        head = f"Scenario: {', '.join(sizes)}; {settings.law} law; {settings.reference.kind} reference"
         return "\n".join([head, *describe_choices(self.choices), *(f"Note: {note}" for note in self.notes)])
 
 
@@ -153,12 +173,6 @@ def _read(source: Any) -> tuple[dict[str, Any], list[str], Code]:
 def _merged(base: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
     both = [name for name in base if isinstance(own.get(name), dict)]
     return base | own | {name: base[name] | own[name] for name in both}
-
-
-def _listed_values(plant: dict[str, Any]) -> dict[str, Any]:
-    """A listed plant's numbers. A D of zeros says nothing."""
-    values = {name: value for name, value in plant.items() if name not in ("name", "dt")}
-    return {name: value for name, value in values.items() if name != "D" or any(jax.tree.leaves(value))}
 
 
 def as_scenario(scenario: Any, **settings: Any) -> Scenario:

@@ -5,10 +5,14 @@ import os
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax
 import numpy as np
 
+from jaxirl._api.systems import system_settings
 from jaxirl._base.errors import InputError
+from jaxirl._loop.user import CustomController
 from jaxirl._scenario import examples
+from jaxirl._scenario.labels import KINDS
 from jaxirl._scenario.specification import plain
 from jaxirl._systems.ode import PlantFunction
 
@@ -38,6 +42,21 @@ class NonlinearPlant:
     solver: str = "tsit5"
 
 
+@dataclasses.dataclass(frozen=True)
+class ParametricPlant:
+    """A linear plant whose matrices are a function of named physical parameters.
+
+    Attributes:
+        function: takes a dict of the parameters, and returns (A, B, C) or (A, B, C, D) as lists or `jax.numpy` arrays.
+        parameters: their nominal values, which a study spreads and a gradient reaches.
+        dt: the sample time, if the matrices are discrete.
+    """
+
+    function: Callable[[dict[str, Any]], Any]
+    parameters: Mapping[str, Any]
+    dt: float | None = None
+
+
 def function_name(function: Any) -> str:
     return getattr(function, "__name__", type(function).__name__)
 
@@ -46,54 +65,48 @@ def plant_settings(key: str, source: Any) -> dict[str, Any]:
     if isinstance(source, NonlinearPlant):
         fields = ("operating_state", "operating_input", "parameters", "solver")
         return plain({"function": function_name(source.dynamics)} | {name: getattr(source, name) for name in fields})
+    if isinstance(source, ParametricPlant):
+        own = {"function": function_name(source.function), "parameters": source.parameters}
+        return plain(own | ({"dt": source.dt} if source.dt else {}))
+    if callable(source) and not hasattr(source, "dt") and key == "plant":
+        raise InputError(
+            "plant is a bare function. Give it as ParametricPlant(function, parameters), or as a NonlinearPlant."
+        )
     if isinstance(source, str) and source in examples.PLANTS:
         return {"example": source}
     if isinstance(source, str | os.PathLike):
         return {"file": os.fspath(source)}
     if isinstance(source, Mapping):
         return plain(source)
-    if isinstance(source, tuple | list) and 2 <= len(source) <= 4:
-        return plain(dict(zip("ABCD", source, strict=False)))
-    if hasattr(source, "dt") and (hasattr(source, "A") or hasattr(source, "num") or hasattr(source, "to_ss")):
-        if source.dt is True:
-            raise InputError(f"{key}: this discrete system has no sample time (dt=True). Give it one in seconds.")
-        return plain(dict(zip("ABCD", _matrices(key, source), strict=True)) | ({"dt": source.dt} if source.dt else {}))
-    raise InputError(
-        f"{key} must be (A, B, C), a python-control or SciPy system, a file or a "
-        f"NonlinearPlant, but is a {type(source).__name__}."
-    )
+    return plain(system_settings(key, source))
 
 
-def _matrices(key: str, system: Any) -> tuple[np.ndarray, ...]:
-    try:
-        if hasattr(system, "A"):
-            return system.A, system.B, system.C, system.D
-        if not hasattr(system, "ninputs") or (system.ninputs, system.noutputs) == (1, 1):
-            return _matrices(key, system.to_ss())
-        return _realise(system)
-    except ValueError as error:
-        raise InputError(f"{key}: this system has no state-space form ({error}). It must be proper.") from None
+def controller_settings(source: Any) -> tuple[dict[str, Any], Any]:
+    """Its settings, and the object itself if it is code."""
+    if isinstance(source, type):
+        raise InputError(f"controller: {source.__name__} is a class. Give an instance, as in {source.__name__}().")
+    if isinstance(source, CustomController):
+        return {"function": function_name(source)}, source
+    return {"D": float(source)} if isinstance(source, int | float) else plant_settings("controller", source), None
 
 
-def _realise(system: Any) -> tuple[np.ndarray, ...]:
-    """A minimal realisation of a transfer matrix, for which python-control needs Slycot."""
-    import scipy.linalg
-
-    p, m = system.noutputs, system.ninputs
-    parts = [(i, j, system[i, j].to_ss()) for i in range(p) for j in range(m)]
-    A = scipy.linalg.block_diag(*(part.A for _, _, part in parts))
-    B = np.vstack([part.B * np.eye(m)[j] for _, j, part in parts])
-    C = np.hstack([np.eye(p)[:, [i]] * part.C for i, _, part in parts])
-    # Entries that share a pole would otherwise leave copies of it that no input reaches or no output sees.
-    for _ in range(2):
-        basis = scipy.linalg.orth(B, 1e-10)
-        while (
-            basis.shape[1]
-            < (wider := scipy.linalg.orth(np.hstack([basis, A @ basis / (np.linalg.norm(A) or 1)]), 1e-10)).shape[1]
-        ):
-            basis = wider
-        A, B, C = (basis.T @ A @ basis).T, (C @ basis).T, (basis.T @ B).T
-    return A, B, C, np.array([part.D.item() for _, _, part in parts]).reshape(p, m)
+def listed_settings(plants: list[dict[str, Any]], wholes: list[bool], nominal: dict[str, Any]) -> list[dict[str, Any]]:
+    """Each listed plant's numbers. A whole system must not inherit what it lacks from the nominal one."""
+    found = []
+    for plant, whole in zip(plants, wholes, strict=True):
+        values = {name: value for name, value in plant.items() if name not in ("name", "roots", *KINDS)}
+        if whole:
+            values.pop("dt", None)
+            values |= {} if plant.get("dt") == nominal.get("dt") else {"dt": plant.get("dt", 0)}
+            if "A" in values and "C" not in values and "C" in nominal and "name" in plant:
+                values["C"] = np.eye(len(np.atleast_2d(values["A"]))).tolist()
+            for name in ("D", "dead_time"):
+                others = [each[name] for each in (nominal, *plants) if np.any(jax.tree.leaves(each.get(name)))]
+                if not np.any(jax.tree.leaves(values.get(name))):
+                    values.pop(name, None)
+                    values |= {name: np.zeros(np.shape(others[0])).tolist()} if others else {}
+        found.append(values)
+    return found
 
 
 def reference_settings(source: Any) -> tuple[dict[str, Any], Callable[..., Any] | None]:

@@ -16,7 +16,7 @@ from jaxirl._scenario.specification import Specification, plain
 from jaxirl._study import execution, remarks
 from jaxirl._study.dataset import Collector
 from jaxirl._study.definition import DEFAULT_RUNS, Definition
-from jaxirl._study.identity import code_identity
+from jaxirl._study.identity import as_in_format_1, code_identity, format_1_identity
 
 
 def study(
@@ -112,9 +112,11 @@ def record_of(definition: Definition) -> dict[str, Any]:
 def _same_in_format_1(stored: dict[str, Any], definition: Definition) -> bool:
     """Whether this is the call that began the stored study, when stability was off unless asked for."""
     theirs = Definition(Specification(stored["scenario"]), stored["runs"], dict(stored["sweep"]), stored["transients"])
-    same = fingerprint(theirs.record()) == fingerprint(definition.record() | {"stability": None})
-    return (
-        same and stored["stability"] == bool(definition.stability) and stored.get("code") == code_identity(definition)
+    ours = definition.record() | {"stability": None}
+    ours["scenario"] = as_in_format_1(ours["scenario"], stored["scenario"])
+    same = fingerprint(theirs.record()) == fingerprint(ours) and stored["stability"] == bool(definition.stability)
+    return same and stored.get("code") == format_1_identity(
+        Definition.from_record(stored, definition.specification.code, 1)
     )
 
 

@@ -167,14 +167,13 @@ def describe_run(report: dict[str, Any]) -> str:
         *_origin(report),
         *performance(report),
         *stability(report),
+        *report.get("account", ()),
         *(f"Note: {note}" for note in report["notes"]),
         *(f"Advice: {text}" for text in report["advice"]),
     ]
-    lines += [
-        "",
-        table(["last quarter", report["law"], report.get("baseline", "frozen at its start")], rows),
-        *_loops(report),
-    ]
+    header = ["last quarter", report["law"], report.get("baseline", "frozen at its start")]
+    columns = 3 if header[2] else 2
+    lines += ["", table(header[:columns], [row[:columns] for row in rows]), *_loops(report)]
     if poles := report.get("loop_poles"):
         lines.append(f"Slowest poles of the whole final loop (1/s): {listed_roots((complex(*z) for z in poles), 6)}")
     return "\n".join([*lines, "", *describe_choices(report["choices"])]).rstrip()

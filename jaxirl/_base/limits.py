@@ -12,6 +12,10 @@ LOOP_STATES = 1_500
 STEPS = 10_000_000
 STORED_NUMBERS = 1_000_000_000
 CELLS = 100_000
+EXPANDED_BYTES = 128 * 2**20
+NESTING = 32
+EXPRESSION_LENGTH = 1_000
+EXPRESSION_DEPTH = 50
 
 
 def require_at_most(what: str, size: float, limit: int, advice: str) -> None:

@@ -31,6 +31,20 @@ def solve_small(matrix: Float[Array, "m m"], vector: Float[Array, " m"]) -> Floa
     return jnp.concatenate([(vector[:1] - matrix[0, 1:] @ rest) * inverse, rest])
 
 
+def solve_any(matrix: Float[Array, "n n"], right: Float[Array, "n k"]) -> Float[Array, "n k"]:
+    """Gauss–Jordan elimination in plain arithmetic. Adding lower rows to the pivot's takes the place of swapping."""
+    n, rows = len(matrix), jnp.concatenate([matrix, right], axis=1)
+    for k in range(n):
+        column = rows[k:, 0]
+        weights = column / jnp.max(jnp.abs(column))
+        own = jnp.where(column[0] < 0, -1, 1).astype(rows.dtype)
+        pivot = own * rows[k] + weights[1:] @ rows[k + 1 :] if k + 1 < n else rows[k]
+        pivot = pivot[1:] / pivot[0]
+        others = rows[:, 1:] - jnp.outer(rows[:, 0], pivot)
+        rows = jnp.concatenate([part for part in (others[:k], pivot[None], others[k + 1 :]) if len(part)])
+    return rows
+
+
 def pick(values: Array, indices: Sequence[int]) -> Array:
     """`values[indices]` as slices, for NumPy or JAX: a gather would not unroll."""
     return values.__array_namespace__().concat([values[i : i + 1] for i in indices])

@@ -28,6 +28,7 @@ ELEMENTWISE = {
     *_FOLDED, "add_any", "div", "rem", "max", "min", "abs", "sign", "sqrt", "rsqrt", "square", "integer_pow",
     "exp", "log", "sin", "cos", "tanh", "floor", "round", "and", "or", "xor", "not", "is_finite", "select_n",
     "shift_left", "shift_right_logical", "convert_element_type", "bitcast_convert_type", "stop_gradient",
+    "expm1", "log1p", "pow", "tan", "atan", "atan2", "sinh", "cosh", "logistic", "ceil",
 }  # fmt: skip
 REDUCTIONS = {
     "reduce_sum": lax.add_p, "reduce_max": lax.max_p, "reduce_min": lax.min_p,

@@ -13,6 +13,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 from jax.sharding import Mesh, PartitionSpec
@@ -52,6 +53,19 @@ def local_mesh() -> Mesh:
     return Mesh(np.array(jax.local_devices()), ("runs",))
 
 
+def _using_every_argument(function: Callable[..., Any]) -> Callable[..., Any]:
+    """XLA aborts the whole process if it optimises away the last use of an argument of a one-kernel call."""
+
+    def kernel(*arguments: Any) -> Any:
+        arguments = jax.tree.map(lambda x: x if x.size else jnp.zeros(x.shape, x.dtype), arguments)
+        total = sum(x.reshape(-1)[0].astype(float) for x in jax.tree.leaves(arguments) if x.size)
+        (first, *others), structure = jax.tree.flatten(function(*arguments))
+        never = (total > 1) & (total < 0)
+        return structure.unflatten([jnp.where(never, jnp.zeros_like(first), first), *others])
+
+    return kernel
+
+
 def _as_one_kernel(function: Any, *arguments: Any) -> Any:
     from jax.experimental.xla_metadata import set_xla_metadata
 
@@ -64,7 +78,7 @@ def program(function: Callable[..., Any], layout: Layout, tuned: bool, mesh: Mes
     """`function(shared, one_run)` over a leading axis of runs, jitted. `tuned` takes the CPU's fast path."""
     run_tile: Callable[..., Any] = jax.vmap(function, in_axes=(None, 0))
     if tuned:
-        run_tile = functools.partial(_as_one_kernel, jax.jit(lanes_map(function)))
+        run_tile = functools.partial(_as_one_kernel, jax.jit(_using_every_argument(lanes_map(function))))
 
     def on_device(shared: Any, runs: Any) -> Any:
         if layout.tiles == 1:

@@ -5,7 +5,6 @@ import math
 
 import jax
 
-from jaxirl._learning.least_squares import LeastSquares
 from jaxirl._loop.simulation import Simulation
 from jaxirl._systems.ode import OdePlant
 
@@ -33,10 +32,9 @@ class Layout:
 
 def work_per_step(simulation: Simulation) -> int:
     """About how many numbers one step touches."""
-    model = simulation.controller.wiring.model
-    learners = getattr(simulation.controller, "learners", {}).values()
-    weights = sum((learner.layout.size + model.inputs) ** 2 for learner in learners)
-    return weights + len(simulation.plant.x0) ** 2 + len(model.A) ** 2 + simulation.imperfections.sensor.taps
+    plant, faults = simulation.plant, simulation.imperfections
+    lines = plant.states - len(plant.x0) + faults.sensor.taps
+    return simulation.controller.work + len(plant.x0) ** 2 + lines
 
 
 def choose_layout(simulation: Simulation, backend: str | None = None, memory: int | None = None) -> Layout:
@@ -48,7 +46,6 @@ def choose_layout(simulation: Simulation, backend: str | None = None, memory: in
         return Layout(False, 2 ** min(max(int(math.log2(memory / 2 / per_run)), 0), 14))
     if isinstance(simulation.plant, OdePlant) or work > _MOST_IN_LANES:
         return Layout(False, 32 if work <= 4000 else 16 if work <= 20_000 else 4)
-    learners = getattr(simulation.controller, "learners", {}).values()
-    if work <= _MOST_UNROLLED and not any(isinstance(learner.law, LeastSquares) for learner in learners):
+    if work <= _MOST_UNROLLED and simulation.controller.unrolls:
         return Layout(True, 512 // itemsize, 8 if work * simulation.steps < 10**6 else 1, lanes=True)
     return Layout(False, 32 if work <= 8000 else 16, lanes=True)

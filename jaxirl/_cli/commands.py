@@ -95,7 +95,7 @@ def study(
 
     described = given.scenario(scenario, table, spread=spread, plants=plants and files_in(plants))
     default = not (scenario or given.plant or plants or given.law or sweep)
-    default = default and described.to_dict()["learning"].get("law", "projection") == "projection"
+    default = default and described._specification.settings.law == "projection"
     swept = {"sigma": SIGMA_SWEEP} if default else parse_sweeps(sweep)
     # The default keeps the folder name that it had when stability was off, so that such studies still resume.
     named = {"stability": {None: False, False: None, True: True}[stability], "scenario": described.to_dict()}

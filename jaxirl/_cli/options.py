@@ -40,8 +40,10 @@ class ScenarioOptions:
     "The desired model's file. By default the plant's."
     reference: str | None = None
     "step, ramp, sine, square, paper, or a table file."
-    law: Literal["projection", "least-squares", "frozen", "lqg", "mrac"] | None = None
-    "The update law, or a baseline controller. By default projection."
+    law: str | None = None
+    "projection (the default), robust-projection, guarded or least-squares; or a baseline: frozen, lqg, mrac or pid."
+    controller: str | None = None
+    "Your own controller's file, in place of a law. For a PID use --set controller.kp=VALUE, and ki and kd."
     noise: float | None = None
     "The standard deviation of the sensor noise."
     seed: int | None = None
@@ -60,7 +62,7 @@ class ScenarioOptions:
         if not self.reference and any(chosen.values()):
             raise InputError("--time, --column and --decimal choose from a table. Give one with --reference FILE.")
         given = {"plant": self.plant, "model": self.model, "reference": self.reference, "law": self.law}
-        given |= {"noise": self.noise, "seed": self.seed} | chosen | more  # type: ignore[arg-type]
+        given |= {"controller": self.controller, "noise": self.noise, "seed": self.seed} | chosen | more  # type: ignore[arg-type]
         changes = {key: parse_value(text) for key, text in (assignment("--set", item) for item in self.set or ())}
         # How to read a table must be known before it is read.
         early = {key: changes.pop(key) for key in list(changes) if key in chosen}

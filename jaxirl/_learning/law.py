@@ -89,6 +89,10 @@ class Law(eqx.Module):
 
     bounds: ClassVar[dict[str, tuple[float, float]]] = {}
     ignores_first_sample: ClassVar[bool] = False
+    _unrolls: ClassVar[bool] = True
+
+    def _starved(self, memory: Any) -> Array:
+        return jnp.asarray(False)
 
     def init(self, weights: Weights, layout: Features) -> Any:
         """Whatever the law must remember between samples, as a pytree of arrays."""

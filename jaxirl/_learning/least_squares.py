@@ -56,6 +56,10 @@ class LeastSquares(Law):
 
     bounds: ClassVar = {"ridge": (0.0, math.inf)}
     ignores_first_sample: ClassVar = True
+    _unrolls: ClassVar = False
+
+    def _starved(self, memory: Fit) -> Array:
+        return memory.updates == 0
 
     def init(self, weights: Weights, layout: Features) -> Fit:
         d, dtype = unknowns(layout) + layout.channels, weights.actor.dtype

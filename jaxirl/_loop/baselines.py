@@ -1,6 +1,7 @@
 """Classical controllers to compare with, in the same loop."""
 
-from typing import Any
+import dataclasses
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jaxtyping import Float
@@ -45,6 +46,9 @@ class Mrac(Policy):
     input_scale: Float[Array, ""]
     output_scale: Float[Array, ""]
     rate: Float[Array, ""]
+
+    def frozen(self) -> Self:
+        return dataclasses.replace(self, rate=self.rate * 0)
 
     def init(self, key: Array) -> dict[str, Array]:
         return {"weights": self.theta, "regressor": jnp.zeros_like(self.theta)}

@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
@@ -13,7 +14,6 @@ from jaxirl._base.random import Stream
 from jaxirl._base.types import Array
 from jaxirl._loop.simulation import Simulation
 from jaxirl._systems.linear import PARTS
-from jaxirl._systems.ode import Plant
 from jaxirl._systems.reference import reached
 
 
@@ -31,26 +31,27 @@ class ClosedLoop(eqx.Module):
     """A simulation with its plants sampled and its random keys drawn, ready to step."""
 
     simulation: Simulation
-    changed_plant: Plant | None
+    plant: Any
+    changed_plant: Any
     key: Array
     sensor_key: Array
     process_key: Array
-    final_plant: Plant
+    final_plant: Any
+    valid: Array
 
     @classmethod
     def prepare(cls, simulation: Simulation, run: Array, unrolled: bool = False) -> "ClosedLoop":
-        dt, plant, changed = simulation.controller.wiring.dt, simulation.plant, None
-        final = plant
-        if simulation.change is not None:
-            values = {name: plant.values()[name] * factor for name, factor in simulation.change.factors.items()}
-            changed = plant.with_values(values)
-            final = choose(reached((simulation.steps - 1) * dt, simulation.change.time), changed, plant)
+        dt, change, changed = simulation.controller.wiring.dt, simulation.change, None
+        final = plant = simulation.plant.resolved(dt)
+        valid = jnp.all(jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(plant)]))
+        if change is not None:
+            changed = simulation.plant.resolved(dt, change.factors)
+            final = choose(reached((simulation.steps - 1) * dt, change.time), changed, plant)
             changed = changed.sampled(dt, unrolled)
-        controller = simulation.controller.sampled(unrolled)
-        simulation = dataclasses.replace(simulation, plant=plant.sampled(dt, unrolled), controller=controller)
+        simulation = dataclasses.replace(simulation, controller=simulation.controller.sampled(unrolled))
         key = random.run_key(simulation.seed, run)
-        keys = (random.substream(key, stream) for stream in (Stream.SENSOR, Stream.PROCESS))
-        return cls(simulation, changed, key, *keys, final)  # type: ignore[call-arg]
+        sensor_key, process_key = (random.substream(key, stream) for stream in (Stream.SENSOR, Stream.PROCESS))
+        return cls(simulation, plant.sampled(dt, unrolled), changed, key, sensor_key, process_key, final, valid)
 
     def between(self, times: Array, x: Array, u: Array, unrolled: bool) -> Float[Array, "parts moments p"] | None:
         """The outputs from one sample to the next, both included, at some late moments of the run."""
@@ -63,14 +64,14 @@ class ClosedLoop(eqx.Module):
         )
 
     def start(self) -> World:
-        plant, controller, faults = (self.simulation.plant, self.simulation.controller, self.simulation.imperfections)
+        plant, controller, faults = self.plant, self.simulation.controller, self.simulation.imperfections
         u = controller.wiring.resting_input()
         y = plant.measure(jnp.zeros((), u.dtype), plant.x0, u)
         return World(plant.x0, u, faults.sensor.init(y), faults.actuator.init(u), controller.init(self.key))
 
     def step(self, world: World, sample: Array, reference: Array) -> tuple[World, dict[str, Array]]:
         """One sample: measure, let the controller learn and act, and hold the input on the plant."""
-        plant, controller, faults = (self.simulation.plant, self.simulation.controller, self.simulation.imperfections)
+        plant, controller, faults = self.plant, self.simulation.controller, self.simulation.imperfections
         dt = controller.wiring.dt
         time = sample.astype(dt.dtype) * dt
         if self.simulation.change is not None and self.changed_plant is not None:
@@ -80,7 +81,7 @@ class ClosedLoop(eqx.Module):
         sensor_past, measured = faults.sensor.transmit(world.sensor_past, y, self.sensor_key, sample, dt)
         state, action = controller.step(world.controller, measured, reference, sample)
         actuator_past, u = faults.actuator.transmit(world.actuator_past, action.u, self.key, sample, dt)
-        loaded = faults.loaded(time, u)
+        loaded = faults.loaded(time, faults.amplified(u, controller.wiring.resting_input()))
         x = faults.disturbed(plant.advance(time, dt, world.x, loaded), self.process_key, sample, dt)
 
         signals = {"x": world.x, "u": u, "y": y, "measurement": measured, "command": action.u, **action.signals}

@@ -1,10 +1,11 @@
 """The observer-based controller of arXiv 2308.09872: three learners round one desired model."""
 
 import dataclasses
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float, Int
 
 from jaxirl._base import random
@@ -12,7 +13,7 @@ from jaxirl._base.numerics import choose, pick
 from jaxirl._base.random import Stream
 from jaxirl._base.types import Array
 from jaxirl._learning.features import Features
-from jaxirl._learning.law import Weights
+from jaxirl._learning.law import Frozen, Weights
 from jaxirl._learning.learner import Learner
 from jaxirl._loop.protocol import Action, Policy
 
@@ -75,6 +76,39 @@ class Controller(Policy):
     @property
     def learners(self) -> dict[str, Learner]:
         return {name: getattr(self, name) for name in LOOPS}
+
+    @property
+    def work(self) -> int:
+        return super().work + sum(len(learner.critic) ** 2 for learner in self.learners.values())
+
+    @property
+    def order(self) -> int:
+        return super().order + sum(learner.layout.size for learner in self.learners.values())
+
+    @property
+    def unrolls(self) -> bool:
+        return all(learner.law._unrolls for learner in self.learners.values())
+
+    @property
+    def is_random(self) -> bool:
+        sources = [(x.weight_spread, x.probing and x.probing.amplitude, x.random_start) for x in self.learners.values()]
+        return any(np.any(width) for widths in sources for width in widths)
+
+    def frozen(self) -> Self:
+        loops: dict[str, Any] = {
+            name: dataclasses.replace(learner, law=Frozen(), probing=None) for name, learner in self.learners.items()
+        }
+        return dataclasses.replace(self, **loops, stopping=None)
+
+    def sound(self, first: ControllerState, last: ControllerState, limit: Array) -> Array:
+        sound = jnp.asarray(True)
+        for name, loop in last.loops.items():
+            most = limit * (1 + jnp.max(jnp.abs(first.loops[name].weights.actor)))
+            sound &= jnp.all(jnp.abs(loop.weights.actor) < most) & jnp.all(jnp.isfinite(loop.weights.theta))
+        return sound
+
+    def starved(self, state: ControllerState) -> Array:
+        return jnp.any(jnp.stack([x.law._starved(state.loops[name].memory) for name, x in self.learners.items()]))
 
     def init(self, key: Array) -> ControllerState:
         model, dtype = self.wiring.model, self.wiring.dt.dtype

@@ -18,6 +18,8 @@ GROUPS = {"sigma": ("sigma_critic", "sigma_actor"), "alpha": ("alpha_critic", "a
 
 def _name(path: tuple[Any, ...]) -> str:
     parts = jax.tree_util.keystr(path, simple=True, separator="\0").split("\0")
+    if parts[:2] == ["controller", "own"]:
+        return ".".join(["controller", *parts[2:]])
     return ".".join([*(part for part in parts[:-1] if part not in _UNSPOKEN), parts[-1]])
 
 

@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from jaxirl._base.numerics import pick
 from jaxirl._base.types import Array
+from jaxirl._learning.learner import Learner
 from jaxirl._systems.imperfections import Limits
 from jaxirl._systems.linear import LinearPlant
 
@@ -20,6 +21,7 @@ class Wiring(eqx.Module):
     Attributes:
         model: the desired model, in deviations from the operating point.
         limits: the actuator's limits, in deviations too.
+        identity: a digest of what a user's law or controller computes, so that no cache outlives an edit.
     """
 
     model: LinearPlant
@@ -28,10 +30,14 @@ class Wiring(eqx.Module):
     limits: Limits = Limits()
     operating_input: Float[Array, " m"] | None = None
     operating_output: Float[Array, " p"] | None = None
+    identity: str = eqx.field(static=True, default="")
 
     def resting_input(self) -> Float[Array, " m"]:
         zero = jnp.zeros(self.model.inputs, self.dt.dtype)
         return zero if self.operating_input is None else self.operating_input
+
+    def unconstrained(self) -> "Wiring":
+        return dataclasses.replace(self, limits=Limits(), operating_input=None, operating_output=None)
 
     def output_deviation(self, y: Float[Array, " p"]) -> Float[Array, " p"]:
         return y if self.operating_output is None else y - self.operating_output
@@ -54,6 +60,51 @@ class Policy(eqx.Module):
     """A controller: pure `init` and `step`, with its state passed explicitly."""
 
     wiring: Wiring
+
+    @property
+    def learners(self) -> dict[str, Learner]:
+        return {}
+
+    @property
+    def work(self) -> int:
+        """About how many numbers one step touches."""
+        return len(self.wiring.model.A) ** 2
+
+    @property
+    def order(self) -> int:
+        """About how many states it has once its weights are fixed."""
+        return len(self.wiring.model.A)
+
+    @property
+    def unrolls(self) -> bool:
+        """Whether its step is small arithmetic alone, which can be written out entry by entry."""
+        return True
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether it is linear once its weights are fixed."""
+        return True
+
+    @property
+    def is_random(self) -> bool:
+        return False
+
+    def frozen(self) -> Self:
+        """The same controller without learning or probing. One that has neither returns itself."""
+        return self
+
+    def linear(self, final: Any, y: Array, reference: Array) -> tuple["Policy", Any]:
+        """The linear controller that it ends as, in deviations and without limits, and a state of it."""
+        still = self.frozen()
+        return dataclasses.replace(still, wiring=self.wiring.unconstrained()), final
+
+    def sound(self, first: Any, last: Any, limit: Array) -> Array:
+        """Whether its weights are finite, and have grown by less than `limit` times."""
+        return jnp.asarray(True)
+
+    def starved(self, state: Any) -> Array:
+        """Whether it had to learn before it could act, and never did."""
+        return jnp.asarray(False)
 
     def sampled(self, unrolled: bool = False) -> Self:
         """Call once before `step`."""

@@ -68,7 +68,7 @@ def roll_out(simulation: Simulation, run: Array, recording: Recording) -> Outcom
     )
 
     final = controller.weights(world.controller)
-    bounded = (sums["bounded"] == steps) & _weights_bounded(simulation, start.controller, world.controller)
+    bounded = (sums["bounded"] == steps) & controller.sound(start.controller, world.controller, simulation.weight_limit)
 
     def rms(total: Array, count: Any) -> Array:
         return jnp.where(bounded, safe_sqrt(jnp.where(bounded, total, 0) / count), jnp.inf)
@@ -85,6 +85,7 @@ def roll_out(simulation: Simulation, run: Array, recording: Recording) -> Outcom
         "between": loop.between(ends.astype(dtype) * wiring.dt, x, u, recording.unrolled),
         "final_state": world.x,
         "final_input": world.u,
+        "valid": loop.valid,
     }
     if recording.signals is None:
         signals |= {"time": simulation.times, "reference": references}
@@ -107,15 +108,6 @@ def roll_out(simulation: Simulation, run: Array, recording: Recording) -> Outcom
         state=world.controller,
         measures=measures,
     )
-
-
-def _weights_bounded(simulation: Simulation, first: Any, last: Any) -> Array:
-    """Whether every critic is finite, and no actor has grown past the limit, in scaled units."""
-    bounded = jnp.asarray(True)
-    for name, loop in getattr(last, "loops", {}).items():
-        limit = simulation.weight_limit * (1 + jnp.max(jnp.abs(first.loops[name].weights.actor)))
-        bounded &= jnp.all(jnp.abs(loop.weights.actor) < limit) & jnp.all(jnp.isfinite(loop.weights.theta))
-    return bounded
 
 
 def _reference_size(simulation: Simulation, references: Array, scored_from: int) -> Array:

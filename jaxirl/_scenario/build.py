@@ -8,52 +8,38 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxirl._design import baselines
-from jaxirl._learning.learner import Learner
-from jaxirl._loop.controller import LOOPS, Controller, Stopping
 from jaxirl._loop.naming import GROUPS
-from jaxirl._loop.protocol import Policy, Wiring
+from jaxirl._loop.protocol import Wiring
 from jaxirl._loop.simulation import Simulation
-from jaxirl._scenario import demands, learners, surroundings
+from jaxirl._scenario import demands, surroundings
 from jaxirl._scenario.caution import cautious_plan
-from jaxirl._scenario.learners import LoopDesign
-from jaxirl._scenario.plan import Plan
+from jaxirl._scenario.extensions import extended
+from jaxirl._scenario.identity import function_digests
+from jaxirl._scenario.laws.kind import Design
+from jaxirl._scenario.laws.registry import kind_of
 from jaxirl._scenario.plants import build_plants
 from jaxirl._scenario.specification import Code, Specification, plain
+from jaxirl._systems.formula import FormulaPlant, stored
+from jaxirl._systems.ode import OdePlant
 
-
-@dataclasses.dataclass(frozen=True)
-class Design:
-    """All that is worked out from the desired model.
-
-    Attributes:
-        choices: each setting that was left out and chosen, by its key.
-    """
-
-    plan: Plan
-    loops: dict[str, LoopDesign]
-    learners: dict[str, Learner]
-    choices: dict[str, Any]
+_UNREAD = [*GROUPS, "simulation.seed", "process_noise", "input_resolution", "input_gain", "added_delay"]
 
 
 def design(specification: Specification) -> Design:
     """Cached on the settings that it reads, so that a sweep of σ or of the spread designs once."""
-    specification.settings  # noqa: B018  (validates, so that errors name the user's own keys)
-    unread = specification.updated(
-        dict.fromkeys([*GROUPS, "simulation.seed", "process_noise", "input_resolution"])
-    ).data
-    kept = {name: section for name, section in unread.items() if name not in ("requirements", "change", "uncertainty")}
-    code = specification.code
-    return _design(json.dumps(kept, sort_keys=True), Code(code.dynamics, code.output, code.reference))
+    settings, code = specification.settings, specification.code
+    kind, data = kind_of(settings), specification.updated(dict.fromkeys(_UNREAD) | {"learning.law": settings.law}).data
+    kept = {name: section for name, section in data.items() if name not in ("requirements", "change", "uncertainty")}
+    kept["controller"] = {"dt": settings.controller.dt}
+    read = dataclasses.replace(code, law=None, controller=None)
+    shared = _design(json.dumps(kept, sort_keys=True), read, tuple(function_digests(specification).values()))
+    return kind.adjusted(shared, specification, build_plants(specification))
 
 
 @functools.lru_cache(maxsize=256)
-def _design(text: str, code: Code) -> Design:
+def _design(text: str, code: Code, digests: tuple[str, ...]) -> Design:
     specification = Specification(json.loads(text), code)
-    settings, learning = specification.settings, specification.settings.learning
-    plan = cautious_plan(specification, build_plants(specification))
-    loops = {name: LoopDesign(name, learning, plan) for name in LOOPS}
-    total, built = learners.total_actions(learning), {}
+    settings, plan = specification.settings, cautious_plan(specification, build_plants(specification))
     shared = {
         "simulation.dt": plan.dt,
         "simulation.duration": float(f"{plan.steps * plan.dt:.12g}"),
@@ -65,30 +51,47 @@ def _design(text: str, code: Code) -> Design:
     if plan.scaling:
         sizes = {"input": plan.sizes.inputs, "output": plan.sizes.outputs, "state": plan.sizes.state}
         shared |= {f"learning.{name}_scale": size for name, size in sizes.items()}
-    if learning.law not in ("lqg", "mrac"):
-        starts = learners.starts(loops, "model_following" in total)
-        period = learners.shared_period(list(loops.values()), plan)
-        built = {name: loops[name].learner(starts[name], period) for name in LOOPS}
 
     def left_out(key: str) -> bool:
         section, name = key.split(".")
         return getattr(getattr(settings, section), name) is None
 
-    choices = {key: value for key, value in shared.items() if left_out(key)}
-    choices |= {f"learning.{name}.{key}": value for name in built for key, value in loops[name].choices.items()}
-    return Design(plan, loops, built, plain(choices))
+    parts, own = kind_of(settings).design(settings.learning, plan)
+    return Design(plan, parts, plain({key: value for key, value in shared.items() if left_out(key)} | own))
+
+
+def notes(specification: Specification) -> list[str]:
+    plan = design(specification).plan
+    return [*build_plants(specification).notes, *plan.notes, *plan.design_notes]
 
 
 def with_nominal_model(specification: Specification) -> Specification:
     """The same scenario with its desired model spelt out, so that the plant can be changed alone."""
-    plants = build_plants(specification)
+    plants, given = build_plants(specification), specification.settings.model
     model, kept = plants.model, {"plant.operating_output": plants.operating_output}
-    kept |= {f"model.{name}": getattr(model, name) for name in "ABCD"}
+    kept |= {f"model.{name}": getattr(model, name) for name in "ABCD"} | dict.fromkeys(["model.num", "model.den"])
+    if model.D is None and specification.settings.learning.rules > 1:
+        kept["model.D"] = np.zeros((model.outputs, model.inputs))
+    if given.dead_time is None and specification.settings.learning.rules > 1:
+        kept["model.dead_time"] = plants.dead_time
     return specification.updated(kept | {"model.dt": plants.fixed_dt if model.discrete else None})
 
 
-def build(specification: Specification) -> Simulation:
-    settings, designed, plants = specification.settings, design(specification), build_plants(specification)
+def with_plant_values(specification: Specification, values: dict[str, np.ndarray]) -> Specification:
+    """The scenario of one drawn plant, under the controller that was designed for the nominal one."""
+    plant = build_plants(specification, drawn=True).plant
+    by_matrices = not isinstance(plant, OdePlant) and FormulaPlant.of(plant).recipe is stored
+    own = {"x0", "dead_time", *("ABCD" if by_matrices else "")} - set(specification.settings.plant.parameters)
+    keys = {f"plant.{name}" if name in own else f"plant.parameters.{name}": value for name, value in values.items()}
+    if by_matrices:
+        matrices = {f"plant.{name}": value for name, value in plant.values().items() if name in "ABCD"}
+        keys = matrices | dict.fromkeys(["plant.num", "plant.den", "plant.roots"]) | keys
+    return with_nominal_model(specification).updated(keys)
+
+
+def build(specification: Specification, drawn: bool = False) -> Simulation:
+    """`drawn` asks for the plant in the form in which a study varies it."""
+    settings, designed, plants = specification.settings, design(specification), build_plants(specification, drawn)
     plan, simulation = designed.plan, settings.simulation
     limits = surroundings.build_limits(settings.imperfections, plants)
     wiring = Wiring(
@@ -97,12 +100,13 @@ def build(specification: Specification) -> Simulation:
     resting = 0 if plants.operating_output is None else np.abs(plants.operating_output)
     moved = np.maximum(plan.sizes.outputs, plan.sizes.outputs[list(plan.tracked)].max())
     faults = surroundings.build_imperfections(settings.imperfections, plants, plan.dt)
+    change = surroundings.build_change(settings.change, plants.plant, plan.steps * plan.dt)
     built = Simulation(
-        plant=plants.plant,
-        controller=_controller(specification, designed, wiring),
+        plant=extended(plants, settings, plan.dt, plan.bandwidth, drawn),
+        controller=kind_of(settings).policy(specification, designed, wiring),
         reference=plan.reference,
         imperfections=faults,
-        change=surroundings.build_change(settings.change, plants.plant, plan.steps * plan.dt),
+        change=change,
         threshold=np.asarray(simulation.threshold),
         output_limit=resting + simulation.divergence_limit * moved,
         weight_limit=np.asarray(simulation.divergence_limit),
@@ -117,23 +121,3 @@ def build(specification: Specification) -> Simulation:
         return leaf.astype(simulation.dtype) if leaf.dtype.kind == "f" else leaf
 
     return jax.tree.map(cast, built)
-
-
-def _controller(specification: Specification, designed: Design, wiring: Wiring) -> Policy:
-    learning, plan = specification.settings.learning, designed.plan
-    if learning.law == "lqg":
-        following = designed.loops["model_following"]
-        costs = following.error_cost(), following.R
-        return baselines.design_lqg(wiring, plan.model, plan.sizes, *costs, plan.steps, learning.lqg_noise_ratio)
-    if learning.law == "mrac":
-        return baselines.design_mrac(wiring, plan.model, plan.sizes, plan.bandwidth, learning.mrac_rate)
-    loops = [
-        learners.with_law(designed.learners[name], learning.law, learning.of(name), specification.code.law)
-        for name in LOOPS
-    ]
-    stopping = None
-    if learning.tolerance is not None:
-        stopping = Stopping(
-            np.asarray(learning.tolerance), np.asarray(min(learning.patience, plan.steps + 1), np.int32)
-        )
-    return Controller(wiring, *loops, learners.total_actions(learning), stopping)  # type: ignore[call-arg, arg-type]

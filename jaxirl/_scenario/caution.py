@@ -25,7 +25,7 @@ _SLOWER, _TRIES, _MOST_SAMPLES = 0.7, 16, 4000
 def cautious_plan(specification: Specification, plants: Plants) -> Plan:
     """The same for every law, so that laws are compared at one sample time and speed."""
     plan, settings = make_plan(specification, plants), specification.settings
-    if plan.paper or settings.learning.bandwidth or plan.notes or not plan.declared.anything:
+    if plan.paper or settings.learning.bandwidth or plan.notes or plan.design_notes or not plan.declared.anything:
         return plan
     threshold, delay = settings.simulation.threshold, plan.declared.delay.max()
     unhindered = dataclasses.replace(plan.declared, delay=0 * plan.declared.delay)
@@ -45,11 +45,15 @@ def cautious_plan(specification: Specification, plants: Plants) -> Plan:
             break
         bandwidth *= _SLOWER if max(trials[-1][2].values()) < 4 or not found.margins.disk else _SLOWER**2
     if not trials:
-        return dataclasses.replace(plan, notes=(f"simulation.duration is too short for a delay of {delay:g} s.",))
+        return dataclasses.replace(
+            plan, design_notes=(f"simulation.duration is too short for a delay of {delay:g} s.",)
+        )
     settling = [trial for trial in trials if math.isfinite(trial[1].settling)] or trials
     least = min(max(excesses.values()) for _, _, excesses in settling)
     chosen, found, excesses = next(trial for trial in settling if max(trial[2].values()) <= max(1.1 * least, 1))
-    return dataclasses.replace(chosen, notes=(*chosen.notes, *_notes(plan, chosen, found, excesses, trials[0][2])))
+    return dataclasses.replace(
+        chosen, design_notes=(*chosen.design_notes, *_notes(plan, chosen, found, excesses, trials[0][2]))
+    )
 
 
 def _assess(plan: Plan, threshold: float) -> Assessment:

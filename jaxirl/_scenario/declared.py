@@ -4,6 +4,8 @@ import dataclasses
 
 import numpy as np
 
+from jaxirl._base.errors import InputError
+from jaxirl._base.expressions import Formula
 from jaxirl._design.robustness import Declared
 from jaxirl._design.system import System
 from jaxirl._scenario import surroundings
@@ -17,9 +19,12 @@ def declared(settings: Settings, plants: Plants) -> Declared:
     given, (m, p) = settings.imperfections, (plants.model.inputs, plants.model.outputs)
     if settings.learning.rules == 1:
         return Declared(np.zeros(m), np.zeros(p))
-    delay = np.full(m, (given.input_delay or 0) + (given.sensor_delay or 0), float)
+    delay = plants.dead_time + (given.input_delay or 0) + (given.sensor_delay or 0)
     if settings.model.dead_time is not None:
-        delay = vector("model.dead_time", settings.model.dead_time, m, "input")
+        stated = Formula.checked("model.dead_time", settings.model.dead_time, settings.plant.parameters)
+        delay = delay - plants.dead_time + vector("model.dead_time", stated(settings.plant.parameters), m, "input")
+        if np.any(stated(settings.plant.parameters) < 0):
+            raise InputError("model.dead_time must be 0 or more.")
     noise, resolution = (surroundings.each(given, f"sensor_{name}", p, "output") for name in ("noise", "resolution"))
     variance = np.zeros(p) + (0 if noise is None else noise**2) + (0 if resolution is None else resolution**2 / 12)
     return Declared(delay, np.sqrt(variance), surroundings.build_limits(given, plants))

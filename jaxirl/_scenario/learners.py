@@ -12,35 +12,30 @@ from jaxirl._base.errors import InputError
 from jaxirl._design import automatic, robustness, weights
 from jaxirl._design.system import System
 from jaxirl._learning.features import Features
-from jaxirl._learning.law import Frozen, Law
+from jaxirl._learning.law import Frozen
 from jaxirl._learning.learner import Learner
-from jaxirl._learning.least_squares import LeastSquares, unknowns
 from jaxirl._learning.probing import Probing
-from jaxirl._learning.projection import Projection
 from jaxirl._loop.controller import LOOPS
 from jaxirl._scenario.plan import Plan
-from jaxirl._scenario.schema import LearningSettings, LoopSettings
+from jaxirl._scenario.schema import LearningSettings
 from jaxirl._scenario.values import cost_weight, matrix, symmetric, vector
 
 PAPER_Q, PAPER_R, PAPER_WINDOW = 0.05, 0.01, 3
-_PERIODS, _MOST_DELAY = 6, 40
-# Window actions add up, so this is how far, in input scales, probing walks in one radian of the bandwidth.
-_PROBE = 0.5
-_NONLINEAR_RIDGE = 1e-2
-_RIDGE = {"float64": 1e-8, "float32": 1e-4}
-
-
-def total_actions(learning: LearningSettings) -> frozenset[str]:
-    default = "total" if learning.law == "least-squares" else "own"
-    return frozenset(loop for loop in LOOPS if (getattr(learning, f"{loop}_action") or default) == "total")
+_MOST_DELAY = 40
 
 
 class LoopDesign:
-    """Works out one learner. `choices` holds each setting that it chose, as the user would write it."""
+    """Works out one learner. `choices` holds each setting that it chose, as the user would write it.
+
+    Attributes:
+        markov: whether the law needs a window from which the next one can be predicted.
+        least_window: the fewest numbers that a window holds by default.
+    """
+
+    markov, least_window, usual_start = False, 0, "designed"
 
     def __init__(self, name: str, learning: LearningSettings, plan: Plan) -> None:
         self.name, self.learning, self.plan, self.given = name, learning, plan, learning.of(name)
-        self.fits = learning.law == "least-squares"
         self.choices: dict[str, Any] = {}
         self.layout = self._layout()
         self.natural_scale = self._natural_scale()
@@ -61,16 +56,16 @@ class LoopDesign:
                 raise InputError(f"learning.closed_loop.{min(stray)}: this loop sees the model's state, not a window.")
             return Features("state", n, m)
         spelt_out = given.actor is not None or given.critic is not None
-        kind = self._setting("features", "errors" if plan.paper and (spelt_out or not self.fits) else "increments")
+        kind = self._setting("features", "errors" if plan.paper and (spelt_out or not self.markov) else "increments")
         channels = len(plan.tracked) if (self.name, kind) == ("model_following", "errors") else p
         measured = plan.model.sampled(plan.dt).without_feedthrough()
-        usual = automatic.window_length(measured, 10 if self.fits else 0)
+        usual = automatic.window_length(measured, self.least_window)
         if kind == "errors" and plan.paper:
             usual = PAPER_WINDOW
             if given.actor is not None:
                 usual = max((np.atleast_2d(given.actor).shape[1] - (given.past_actions or 0) * m) // channels, 1)
         window = self._setting("window", usual)
-        remembered = window + self._delay_samples() if kind == "increments" or (self.fits and not spelt_out) else 0
+        remembered = window + self._delay_samples() if kind == "increments" or (self.markov and not spelt_out) else 0
         past = self._setting("past_actions", remembered)
         limits.require_at_most(self._key("window"), max(window, past), limits.WINDOW, "Shorten it, or raise dt.")
         layout = Features(kind, channels, m, window, past, plan.tracked if kind == "increments" else ())
@@ -135,7 +130,7 @@ class LoopDesign:
                 raise InputError(f"{self._key('critic')}: its last {m} × {m} block must be positive definite.")
             return critic, weights.greedy(critic, f) if actor is None else actor
         if actor is None:
-            if self._setting("initial", "zero" if self.fits else "designed") == "designed":
+            if self._setting("initial", self.usual_start) == "designed":
                 critic, actor = self._designed(feedback)
             else:
                 actor = np.zeros((m, f))
@@ -175,49 +170,31 @@ class LoopDesign:
         in_units = None if critic is None else critic / np.outer(scale, scale)
         return in_units, actor * scale[f:, None] / scale[:f]
 
-    def shortest_period(self) -> int:
-        """The samples that one fit needs."""
-        return self.layout.filling + math.ceil(1.25 * unknowns(self.layout)) + 4
-
-    def learner(self, start: tuple[np.ndarray, np.ndarray], period: int) -> Learner:
-        """Without its law. `period` is the one that suits all three loops."""
+    def learner(self, start: tuple[np.ndarray, np.ndarray]) -> Learner:
         plan, given = self.plan, self.given
-        if self.fits:
-            period = self._setting("period", period)
-            limits.require_at_most(self._key("period"), period * unknowns(self.layout), 10**7, "Shorten it.")
         diagonal = self.name != "closed_loop" or self.given.Q is None or self.given.Q.ndim < 2
         diagonal = diagonal and not np.any(self.Q - np.diag(np.diag(self.Q)))
         random = given.initial == "random" and given.actor is None and given.critic is None
         return Learner(
             self.layout,
-            self._fitting_law(period) if self.fits else Frozen(),
+            Frozen(),
             np.diag(self.Q).copy() if diagonal else self.Q,
             self.R,
             *start,
             self.natural_scale if plan.scaling else None,
-            self._probing(period),
+            self.probing(),
             random,
         )
 
-    def _probing_time(self, period: int) -> float:
-        plan = self.plan
-        samples = (
-            min(max(_PERIODS * period, 15 / (plan.bandwidth * plan.dt)), plan.steps // 2)
-            if self.fits
-            else plan.steps / 4
-        )
-        return self._setting("probing_time", round(samples) * plan.dt)
+    def probing(self) -> Probing | None:
+        if self.given.probing is None or not self.given.probing.any():
+            return None
+        return self._probing(0, self.plan.steps / 4, 0.0)
 
-    def _probing(self, period: int) -> Probing | None:
+    def _probing(self, usual: Any, samples: float, floor: float) -> Probing:
+        """The arguments are the defaults of its size, its length and its floor."""
         plan, given, m = self.plan, self.given, self.layout.actions
-        if given.probing is None and not self.fits:
-            return None
-        usual = np.zeros(m)
-        if self.name != "closed_loop":
-            usual = _PROBE * plan.sizes.inputs * math.sqrt(plan.bandwidth * plan.dt)
         amplitude = vector(self._key("probing"), self._setting("probing", usual), m, "input")
-        if not amplitude.any() and (self.name == "closed_loop" or not self.fits):
-            return None
         frequencies = None
         if given.probing_kind == "sines":
             # Spread up to near the Nyquist frequency, and different for each loop and input.
@@ -227,22 +204,8 @@ class LoopDesign:
             if len(frequencies) not in (1, m):
                 raise InputError(f"{self._key('probing_frequencies')} must be one list, or {m}: one for each input.")
             frequencies = np.broadcast_to(frequencies, (m, frequencies.shape[1])).copy()
-        floor = self._setting("probing_floor", 0.02 if self.fits and given.forgetting < 1 else 0.0)
-        return Probing(amplitude, np.asarray(self._probing_time(period)), np.asarray(floor), frequencies)
-
-    def _fitting_law(self, period: int) -> LeastSquares:
-        plan, given = self.plan, self.given
-        solves = max(math.ceil(self._probing_time(period) / plan.dt / period - 1e-9), 1)
-        last = plan.steps if given.forgetting < 1 else min(solves * period, plan.steps)
-        # The state loop's gain must reach the Riccati gain, however slow the model's slowest mode.
-        horizon = 2**30 if self.name == "closed_loop" else max(plan.steps, 256)
-        # A linear fit that is exact to many digits mistakes a plant's nonlinearity for fast dynamics.
-        usual = _NONLINEAR_RIDGE if plan.linearised and self.name == "model_following" else _RIDGE[plan.dtype]
-        numbers = (given.forgetting, self._setting("ridge", usual), given.min_excitation)
-        forgetting, ridge, excitation = map(np.asarray, numbers)
-        return LeastSquares(
-            forgetting, ridge, excitation, np.asarray(last, np.int32), period, math.ceil(math.log2(horizon))
-        )
+        time = self._setting("probing_time", round(samples) * plan.dt)
+        return Probing(amplitude, np.asarray(time), np.asarray(self._setting("probing_floor", floor)), frequencies)
 
 
 def starts(loops: dict[str, LoopDesign], takes_over: bool) -> dict[str, tuple[np.ndarray, np.ndarray]]:
@@ -251,32 +214,7 @@ def starts(loops: dict[str, LoopDesign], takes_over: bool) -> dict[str, tuple[np
     return found | {"model_following": loops["model_following"].start(None if takes_over else found["closed_loop"][1])}
 
 
-def shared_period(designs: list[LoopDesign], plan: Plan) -> int:
-    """Samples between solves: enough for the largest fit, and few enough that an unstable start grows little."""
-    comfortable = min(2.5 / (plan.bandwidth * plan.dt), 3 / (plan.model.growth() * plan.dt + 1e-9), 500)
-    return max(round(comfortable), *(design.shortest_period() for design in designs))
-
-
 def _with_feedback(system: System, gain: np.ndarray) -> System:
     system = system.without_feedthrough()
     extra = len(system.A) - gain.shape[1]
     return dataclasses.replace(system, A=system.A + system.B @ np.pad(gain, ((0, 0), (0, extra))))
-
-
-def with_law(learner: Learner, law: str, given: LoopSettings, custom: Law | None) -> Learner:
-    if law == "projection":
-        rates = (given.sigma_critic, given.sigma_actor, given.alpha_critic, given.alpha_actor)
-        return dataclasses.replace(learner, law=Projection(*map(np.asarray, rates)))
-    if law != "custom":
-        return learner
-    if custom is None:
-        raise InputError("learning.law: a file cannot hold a custom law. In Python, give it as Scenario(law=...).")
-    fields = {
-        field.name: getattr(custom, field.name)
-        for field in dataclasses.fields(custom)
-        if not field.metadata.get("static")
-    }
-    if unknown := set(given.parameters) - set(fields):
-        raise InputError(f"learning.parameters.{min(unknown)}: the law has no such field. It has {', '.join(fields)}.")
-    numbers = {name: np.asarray(value, float) for name, value in fields.items() if isinstance(value, int | float)}
-    return dataclasses.replace(learner, law=dataclasses.replace(custom, **numbers | given.parameters))

@@ -15,6 +15,7 @@ from jaxirl._design.system import SteadyState, System
 from jaxirl._loop.controller import LOOPS
 from jaxirl._scenario import surroundings
 from jaxirl._scenario.declared import declared, with_upsets
+from jaxirl._scenario.labels import index_of
 from jaxirl._scenario.plants import Plants
 from jaxirl._scenario.specification import Specification
 from jaxirl._scenario.surroundings import Demand
@@ -32,6 +33,7 @@ class Plan:
     """Attributes:
     paper: whether what is left out follows the paper and not the desired model.
     notes: what the user should know about this task.
+    design_notes: the same about the automatic design, which a controller of the user's own does not use.
     """
 
     model: System
@@ -49,6 +51,7 @@ class Plan:
     declared: Declared
     demand: Demand
     settled: np.ndarray | None
+    design_notes: tuple[str, ...] = ()
 
 
 def describe_modes(modes: np.ndarray) -> str:
@@ -110,8 +113,7 @@ def make_plan(specification: Specification, plants: Plants, slowed_to: float | N
 
     scaling = not paper if learning.scaling is None else learning.scaling
     steps = _count_steps(duration, dt)
-    if math.isinf(settling) and not notes and not tracking_notes and not paper:
-        notes.append(_why_slow(model.outputs(tracked), duration))
+    slow = math.isinf(settling) and not notes and not tracking_notes and not paper
     dtype, linearised = settings.simulation.dtype, plants.operating_input is not None
     return Plan(
         model,
@@ -129,6 +131,14 @@ def make_plan(specification: Specification, plants: Plants, slowed_to: float | N
         faults,
         demand,
         surroundings.settled_samples(reference, dt, steps),
+        (_why_slow(model.outputs(tracked), duration),) if slow else (),
+    )
+
+
+def retimed(plan: Plan, dt: float, duration: float) -> Plan:
+    steps = _count_steps(duration, dt)
+    return dataclasses.replace(
+        plan, dt=dt, steps=steps, settled=surroundings.settled_samples(plan.reference, dt, steps)
     )
 
 
@@ -176,7 +186,8 @@ def _check_model(model: System, section: str) -> list[str]:
 
 def _tracked_outputs(specification: Specification, model: System) -> tuple[tuple[int, ...], list[str]]:
     steady, (p, m) = SteadyState(model), model.D.shape
-    given = specification.settings.simulation.tracked_outputs
+    stated, names = specification.settings.simulation.tracked_outputs, specification.settings.plant.outputs
+    given = stated and [index_of("simulation.tracked_outputs", each, names, "outputs") for each in stated]
     if given is not None and (not given or max(given) >= p or len(set(given)) < len(given)):
         raise InputError(f"simulation.tracked_outputs must list different outputs from 0 to {p - 1}, but is {given}.")
     holdable = steady.holdable()[: surroundings.reference_columns(specification)]

@@ -1,10 +1,21 @@
 """Every key of a scenario. docs/scenario.md describes them, and a test holds the two together."""
 
-from typing import Annotated, Final, Literal
+from typing import Annotated, Any, Final, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from jaxirl._scenario.values import Count, Index, NonNegative, Numbers, Positive, PositiveNumbers, Real, Sizes
+from jaxirl._scenario.values import (
+    Count,
+    Entries,
+    Index,
+    NonNegative,
+    Numbers,
+    Polynomials,
+    Positive,
+    PositiveNumbers,
+    Real,
+    Sizes,
+)
 
 FORMAT = 1
 # The edition of the automatic rules. A stored result names its own, so that it replays as it ran.
@@ -18,19 +29,42 @@ class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
 
 
-class ModelSettings(Section):
-    A: Numbers | None = None
-    B: Numbers | None = None
-    C: Numbers | None = None
-    D: Numbers | None = None
-    x0: Numbers | None = None
+class SystemSettings(Section):
+    """A linear system, as matrices or as a transfer function."""
+
+    A: Entries | None = None
+    B: Entries | None = None
+    C: Entries | None = None
+    D: Entries | None = None
+    num: Polynomials | None = None
+    den: Polynomials | None = None
+    roots: list[list[dict[str, Any]]] | None = None
     dt: Positive | None = None
     name: str | None = None
     file: str | None = None
-    dead_time: Sizes | None = None
+
+
+class ModelSettings(SystemSettings):
+    x0: Numbers | None = None
+    dead_time: Entries | None = None
+
+
+class ControllerSettings(SystemSettings):
+    kp: Numbers | None = None
+    ki: Numbers | None = None
+    kd: Numbers | None = None
+    derivative_filter: PositiveNumbers | None = None
+    anti_windup: Annotated[bool, Field(strict=True)] = True
+    drives: list[Index | str] | None = None
+    method: Literal["tustin", "zoh"] = "tustin"
+    function: str | None = None
+    parameters: dict[str, Numbers] = {}
 
 
 class PlantSettings(ModelSettings):
+    inputs: list[str] | None = None
+    outputs: list[str] | None = None
+    states: list[str] | None = None
     example: Literal["pendulum", "four-tank"] | None = None
     function: str | None = None
     parameters: dict[str, Numbers] = {}
@@ -53,6 +87,9 @@ class ReferenceSettings(Section):
     time_column: str | Index | None = None
     columns: list[str | Index] | None = None
     decimal: Literal[".", ","] | None = None
+    time_unit: str | None = None
+    date_order: Literal["day-first", "month-first"] | None = None
+    sheet: str | Index | None = None
     time: Numbers | None = None
     values: Numbers | None = None
     name: str | None = None
@@ -61,7 +98,7 @@ class ReferenceSettings(Section):
 class SimulationSettings(Section):
     dt: Positive | None = None
     duration: Positive | None = None
-    tracked_outputs: list[Index] | None = None
+    tracked_outputs: list[Index | str] | None = None
     seed: Index = 0
     threshold: Positive = 0.05
     divergence_limit: Positive = 1e6
@@ -90,11 +127,15 @@ class LoopSettings(Section):
     forgetting: Annotated[Share, Field(gt=0)] = 1.0
     ridge: Positive | None = None
     min_excitation: Share = 1e-4
+    dead_zone: NonNegative = 3.0
+    leakage: Share | None = None
+    critic_bound: NonNegative = 2.0
+    actor_bound: NonNegative = 0.5
     parameters: dict[str, Numbers] = {}
 
 
 class LearningSettings(LoopSettings):
-    law: Literal["projection", "least-squares", "frozen", "lqg", "mrac", "custom"] = "projection"
+    law: str = "projection"
     defaults: Literal["automatic", "paper"] | None = None
     rules: Literal[1, 2] = RULES
     scaling: bool | None = None
@@ -109,6 +150,8 @@ class LearningSettings(LoopSettings):
     patience: Count = 100
     lqg_noise_ratio: Positive = 0.01
     mrac_rate: NonNegative = 0.5
+    alarm: Positive = 2.0
+    evidence: Positive = 30.0
     observer: LoopSettings = Field(default_factory=LoopSettings)
     closed_loop: LoopSettings = Field(default_factory=LoopSettings)
     model_following: LoopSettings = Field(default_factory=LoopSettings)
@@ -137,6 +180,8 @@ class ImperfectionSettings(Section):
     rate_limit: PositiveNumbers | None = None
     load: Numbers | None = None
     load_time: NonNegative = 0.0
+    input_gain: Numbers | None = None
+    added_delay: NonNegative | None = None
 
 
 class ChangeSettings(Section):
@@ -147,7 +192,14 @@ class ChangeSettings(Section):
 class Deviation(Section):
     relative: Sizes | None = None
     absolute: Sizes | None = None
+    between: Numbers | None = None
     distribution: Distribution | None = None
+
+
+class UnmodelledSettings(Section):
+    low: Annotated[Real, Field(ge=0, lt=1)] = 0.0
+    crossover: Positive | None = None
+    high: Annotated[Real, Field(gt=1)] = 2.0
 
 
 class UncertaintySettings(Section):
@@ -158,6 +210,7 @@ class UncertaintySettings(Section):
     initial_state: Sizes | None = None
     initial_weights: NonNegative | None = None
     plants: list[dict[str, Numbers]] | None = None
+    unmodelled: UnmodelledSettings = Field(default_factory=UnmodelledSettings)
 
 
 class RequirementSettings(Section):
@@ -172,6 +225,7 @@ class Settings(Section):
     format: Count = FORMAT
     plant: PlantSettings
     model: ModelSettings = Field(default_factory=ModelSettings)
+    controller: ControllerSettings = Field(default_factory=ControllerSettings)
     reference: ReferenceSettings = Field(default_factory=ReferenceSettings)
     simulation: SimulationSettings = Field(default_factory=SimulationSettings)
     learning: LearningSettings = Field(default_factory=LearningSettings)
@@ -179,6 +233,12 @@ class Settings(Section):
     change: ChangeSettings = Field(default_factory=ChangeSettings)
     uncertainty: UncertaintySettings = Field(default_factory=UncertaintySettings)
     requirements: RequirementSettings = Field(default_factory=RequirementSettings)
+
+    @property
+    def law(self) -> str:
+        """A controller of the user's own is used, unless a law is named too."""
+        own = self.controller.model_fields_set and "law" not in self.learning.model_fields_set
+        return "own" if own else self.learning.law
 
 
 def all_keys(section: type[Section] = Settings, prefix: str = "") -> list[str]:

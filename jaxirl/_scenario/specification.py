@@ -1,6 +1,5 @@
 """What the user said: settings as plain data, beside the Python objects that data cannot hold."""
 
-import copy
 import dataclasses
 import difflib
 import functools
@@ -15,19 +14,26 @@ from jaxirl._base.errors import InputError
 from jaxirl._learning.law import Law
 from jaxirl._loop.controller import LOOPS
 from jaxirl._loop.naming import GROUPS
-from jaxirl._scenario.schema import FORMAT, RULES, LoopSettings, Settings, all_keys
+from jaxirl._scenario.labels import numbered
+from jaxirl._scenario.schema import FORMAT, RULES, LoopSettings, PlantSettings, Settings, all_keys
 from jaxirl._systems.ode import PlantFunction
 
 _KEYS = all_keys()
 _SECTIONS = {key.rpartition(".")[0] for key in _KEYS} - {""}
-_TABLES = ("plant.parameters", "change.factors", "uncertainty.parameters", "learning.parameters") + tuple(
-    f"learning.{loop}.parameters" for loop in LOOPS
-)
+_TABLES = (
+    "plant.parameters",
+    "controller.parameters",
+    "change.factors",
+    "uncertainty.parameters",
+    "learning.parameters",
+) + tuple(f"learning.{loop}.parameters" for loop in LOOPS)
 _SHORT = {
     "noise": "imperfections.sensor_noise",
     "dt": "simulation.dt",
     "tolerance": "learning.tolerance",
     "dead_time": "plant.dead_time",
+    "num": "plant.num",
+    "den": "plant.den",
 }
 _ENTRY = re.compile(r"(.+?)\[\s*(\d+)\s*(?:(?:,|\]\[)\s*(\d+)\s*)?\]")
 
@@ -38,6 +44,8 @@ class Code:
     output: PlantFunction | None = None
     reference: Callable[..., Any] | None = None
     law: Law | None = None
+    matrices: Callable[..., Any] | None = None
+    controller: Any = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -57,7 +65,7 @@ class Specification:
 
     def updated(self, changes: Mapping[str, Any]) -> "Specification":
         """A copy with keys set, or removed where the value is None."""
-        data = copy.deepcopy(self.data)
+        data = _tables_copied(self.data)
         for key, value in changes.items():
             _set(data, key, plain(value))
         return Specification(data, self.code)
@@ -69,6 +77,11 @@ class Specification:
 
     def __getstate__(self) -> dict[str, Any]:
         return {"data": self.data, "code": self.code}
+
+
+def _tables_copied(data: dict[str, Any]) -> dict[str, Any]:
+    """Lists are shared, since setting an entry replaces its whole array."""
+    return {key: _tables_copied(value) if isinstance(value, dict) else value for key, value in data.items()}
 
 
 def plain(value: Any) -> Any:
@@ -114,16 +127,27 @@ def full_keys(key: str) -> list[str]:
     *front, last = key.split(".")
     if last in GROUPS and not key.startswith(_TABLES):
         return [full for member in GROUPS[last] for full in full_keys(".".join([*front, member]))]
-    name, _ = split_entry(key)
+    name = key.partition("[")[0]
     if name in _KEYS or key.startswith(tuple(table + "." for table in _TABLES)):
         return [key]
+    if key.startswith("controller."):
+        return [key.replace(".", ".parameters.", 1)]
     found = [_SHORT[name]] if name in _SHORT else [full for full in _KEYS if full.endswith("." + name)]
     found = [full for full in found if full.count(".") == min(other.count(".") for other in found)]
     if len(found) > 1:
         raise InputError(f"{key} could be {' or '.join(found)}. Give the whole key.")
+    if not found and key.startswith("plant.") and name.count(".") == 1:
+        return [key]  # A parameter's short name, which validation refuses if there is no such parameter.
     if not found:
         raise InputError(f"{key} is not a known key. {_suggestion(name)}")
     return [found[0] + key[len(name) :]]
+
+
+def _as_parameter(data: dict[str, Any], key: str) -> str:
+    """`plant.k` is short for `plant.parameters.k`, if the plant may have such a parameter."""
+    plant, name = data.get("plant", {}), key[6:].partition("[")[0]
+    implied = bool({"num", "roots", "example"} & set(plant))
+    return key.replace(".", ".parameters.", 1) if implied or name in plant.get("parameters", {}) else key
 
 
 def _set(data: dict[str, Any], key: str, value: Any) -> None:
@@ -133,9 +157,12 @@ def _set(data: dict[str, Any], key: str, value: Any) -> None:
         for name, item in value.items():
             _set(data, f"{key}.{name}", item)
         return
+    if key.startswith("plant.") and key[6:].partition("[")[0] not in PlantSettings.model_fields and "." not in key[6:]:
+        key = _as_parameter(data, key)
     for full in full_keys(key):
-        name, entry = (full, ()) if full.startswith("uncertainty.parameters.") else split_entry(full)
-        *sections, last = name.split(".")
+        whole = full.startswith("uncertainty.parameters.")
+        name, entry = (full, ()) if whole else split_entry(numbered(full, data))
+        *sections, last = name.split(".", 2 if name.startswith("controller.parameters.") else -1)
         table = data
         for section in sections:
             table = table.setdefault(section, {})
@@ -155,7 +182,9 @@ def _set(data: dict[str, Any], key: str, value: Any) -> None:
 
 def _with_entry(key: str, old: Any, entry: tuple[int, ...], value: Any) -> Any:
     try:
-        array = np.array(old, float)
+        array = np.array(old, object)
+        if np.ndim(value) > array.ndim - len(entry):
+            raise ValueError
         array[entry] = value
     except (IndexError, ValueError, TypeError):
         shape = "is not set" if old is None else f"has shape {np.shape(np.array(old, object))}"

@@ -11,12 +11,14 @@ from jaxirl._base import limits
 from jaxirl._base.errors import InputError
 from jaxirl._base.text import counted
 from jaxirl._base.wording import either
+from jaxirl._scenario.identity import function_digests
 from jaxirl._scenario.plants import Plants
 from jaxirl._scenario.schema import ChangeSettings, ImperfectionSettings
 from jaxirl._scenario.specification import Specification
 from jaxirl._scenario.values import vector
+from jaxirl._systems.formula import FormulaPlant
 from jaxirl._systems.imperfections import Change, Channel, Imperfections, Limits
-from jaxirl._systems.ode import Plant
+from jaxirl._systems.ode import OdePlant, Plant
 from jaxirl._systems.reference import Reference
 
 PAPER_DURATION = 20.0
@@ -87,6 +89,7 @@ def build_reference(specification: Specification, resting: np.ndarray) -> Refere
         time,
         values,
         function if given.kind == "function" else None,
+        function_digests(specification).get("reference", "") if given.kind == "function" else "",
     )
 
 
@@ -163,6 +166,8 @@ def build_imperfections(given: ImperfectionSettings, plants: Plants, dt: float) 
 
     def channel(side: str, noise: Any, size: int, of: str) -> Channel:
         delay, resolution = getattr(given, f"{side}_delay"), each(given, f"{side}_resolution", size, of)
+        if side == "input" and given.added_delay is not None and isinstance(plants.plant, OdePlant):
+            delay = (delay or 0) + given.added_delay
         if delay is None:
             return Channel(noise, resolution)
         limits.require_at_most(f"imperfections.{side}_delay in samples", delay / dt, limits.DELAY_SAMPLES, "Raise dt.")
@@ -176,6 +181,7 @@ def build_imperfections(given: ImperfectionSettings, plants: Plants, dt: float) 
         each(given, "process_noise", len(plants.plant.x0), "state"),
         load,
         None if load is None else np.asarray(given.load_time),
+        each(given, "input_gain", m, "input"),
     )
 
 
@@ -187,6 +193,8 @@ def build_change(given: ChangeSettings, plant: Plant, duration: float) -> Change
             )
         return None
     values = {name: value for name, value in plant.values().items() if name != "x0"}
+    if isinstance(plant, FormulaPlant):
+        values = dict(zip("ABCD", plant.recipe(plant.parameters, np), strict=True)) | values
     for name, factor in given.factors.items():
         if name not in values:
             raise InputError(f"change.factors.{name}: the plant has no such value. It has {', '.join(values)}.")

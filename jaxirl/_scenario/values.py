@@ -14,7 +14,11 @@ def numbers(value: Any) -> np.ndarray:
         array = np.asarray(value)
     except ValueError:
         raise ValueError("its rows differ in length; give each the same number of entries") from None
-    if array.dtype.kind not in "iuf" or array.size == 0:
+    if array.dtype.kind == "c":
+        raise ValueError("holds complex numbers, and must be real; give a real form of the system")
+    if array.size == 0:
+        raise ValueError("is empty; give at least one number")
+    if array.dtype.kind not in "iuf":
         raise ValueError("must be real numbers, written without quotes")
     if array.ndim > 2:
         raise ValueError(f"must have at most two dimensions, but has shape {array.shape}")
@@ -34,11 +38,38 @@ def _bounded(accept: Callable[[np.ndarray], Any], demand: str) -> PlainValidator
     return PlainValidator(check)
 
 
+def entries(value: Any) -> np.ndarray:
+    """Numbers, or an array of objects if some are expressions."""
+    try:
+        cells = np.array(value, object)
+    except ValueError:
+        return numbers(value)
+    written = np.vectorize(lambda cell: isinstance(cell, str), [bool])(cells)
+    if not written.any():
+        return numbers(value)
+    numbers(np.where(written, 0, cells).tolist())
+    return cells
+
+
+def polynomials(value: Any) -> list[list[np.ndarray]]:
+    """Coefficients by output and input. One polynomial needs no nesting, and a constant entry no brackets."""
+    if not isinstance(value, list) or not any(isinstance(item, list) for item in value):
+        value = [[value]]
+    if not all(isinstance(row, list) and row and len(row) == len(value[0]) for row in value):
+        raise ValueError("needs a row for each output, each with a list of coefficients for each input")
+    found = [[np.atleast_1d(entries(item)) for item in row] for row in value]
+    if any(item.ndim > 1 for row in found for item in row):
+        raise ValueError("is nested too deeply; nest by output, then input, then coefficient")
+    return found
+
+
 def _whole(value: Any) -> Any:
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
 Numbers = Annotated[Any, PlainValidator(numbers)]
+Entries = Annotated[Any, PlainValidator(entries)]
+Polynomials = Annotated[Any, PlainValidator(polynomials)]
 PositiveNumbers = Annotated[Any, _bounded(lambda x: x > 0, "greater than 0")]
 Sizes = Annotated[Any, _bounded(lambda x: x >= 0, "0 or more")]
 Real = Annotated[float, Field(strict=True, allow_inf_nan=False)]

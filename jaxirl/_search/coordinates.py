@@ -11,43 +11,22 @@ import numpy as np
 
 from jaxirl._base.errors import InputError
 from jaxirl._base.types import Array
-from jaxirl._learning.law import Frozen
-from jaxirl._learning.least_squares import LeastSquares
-from jaxirl._learning.projection import Projection
 from jaxirl._loop import naming
-from jaxirl._loop.controller import LOOPS, Controller
 from jaxirl._loop.simulation import Simulation
+from jaxirl._scenario.laws.kind import Kind
 
 _POSITIVE = (0.0, math.inf)
-_KEYS = {"probing.amplitude": "probing"}
-_BUILT_IN = ("Q", "R", "actor", "critic", *_KEYS)
+_KEEP_THEIR_SIGN = ("kp", "ki", "kd", "derivative_filter", "gain", "time_constant", "frequency", "damping")
 
 
-def free_names(simulation: Simulation, wanted: Sequence[str] | None) -> list[str]:
-    controller = simulation.controller
-    if not isinstance(controller, Controller):
-        raise InputError("learning.law: the baselines have nothing to tune. Choose a learning law.")
-    law, present = controller.observer.law, simulation.parameters()
-    fields = [field.name for field in dataclasses.fields(law)]
-    names = [f"{loop}.{name}" for loop in LOOPS for name in (*_BUILT_IN, *fields) if f"{loop}.{name}" in present]
-    random = any(learner.random_start for learner in controller.learners.values())
-    names = [name for name in names if not (random and name.endswith((".actor", ".critic")))]
+def free_names(kind: Kind, simulation: Simulation, wanted: Sequence[str] | None) -> list[str]:
+    names = list(kind.tunable(simulation))
+    if not names:
+        raise InputError("controller: it has no real numbers to tune. Make them fields of the controller.")
     if wanted is None:
-        # A fit overwrites its start, so there the costs and the probing are what matter.
-        usual = ["R", "probing.amplitude"] if isinstance(law, LeastSquares) else [*law.bounds, "actor", "critic"]
-        return [
-            name
-            for name in names
-            if name.split(".", 1)[1] in usual and not (isinstance(law, Frozen) and "critic" in name)
-        ]
+        return [name for name in names if kind.usually_tuned(simulation, name)]
     spelt = [name + ".amplitude" if name.endswith("probing") else name for name in wanted]
     return list(dict.fromkeys(full for name in spelt for full in naming.matching(name, names)))
-
-
-def setting_key(simulation: Simulation, name: str) -> str:
-    loop, rest = name.split(".", 1)
-    own = rest in _BUILT_IN or isinstance(getattr(simulation.controller, loop).law, Projection | LeastSquares)
-    return f"learning.{loop}.{_KEYS.get(rest, rest)}" if own else f"learning.{loop}.parameters.{rest}"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,6 +41,8 @@ class Coordinates:
     def of(cls, simulation: Simulation, names: Sequence[str]) -> "Coordinates":
         def interval(name: str) -> tuple[float, float]:
             loop, rest = name.split(".", 1)
+            if loop == "controller":
+                return _POSITIVE if rest.removeprefix("zero_") in _KEEP_THEIR_SIGN else (-math.inf, math.inf)
             known = {
                 "Q": _POSITIVE,
                 "probing.amplitude": _POSITIVE,
@@ -84,7 +65,11 @@ class Coordinates:
 
         for name, (low, high) in self.bounds:
             loop, kind = name.split(".", 1)
-            if kind == "actor":
+            if loop == "controller":
+                size = jnp.sqrt(jnp.mean(start[name] ** 2))
+                added = start[name] + jnp.where(size > 0, size, 0.1) * point[name]
+                values[name] = added if low else _within(start[name], point[name], low, high)
+            elif kind == "actor":
                 values[name] = start[name] + actor_move(loop, point[name])
             elif kind == "critic":
                 f = start[f"{loop}.actor"].shape[1]
@@ -130,7 +115,7 @@ def _critic(value: Array, curvature: Array, greedy: Array, move: Array, shift: A
 def whitening(simulation: Simulation, data: dict[str, np.ndarray]) -> dict[str, Any]:
     """What makes a unit move of any actor weight change the action about as much, from one run's data."""
     found: dict[str, Any] = {}
-    for loop, learner in simulation.controller.learners.items():  # type: ignore[attr-defined]
+    for loop, learner in simulation.controller.learners.items():
         f, Z = learner.layout.size, data[loop].astype(float)
         sizes = np.sqrt(np.mean(Z**2, axis=0))
         sizes = np.where(

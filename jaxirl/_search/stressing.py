@@ -58,10 +58,8 @@ def search(specification: Specification, starts: int, steps: int, report: Callab
     """Projected ascent with a step size for each entry that grows while its slope keeps its sign (Rprop)."""
     import optax
 
-    simulation, settings = build(specification), specification.settings
-    uncertain = {
-        name: x for name, x in uncertain_values(settings.uncertainty, simulation.plant).items() if x.varies.any()
-    }
+    simulation, settings = build(specification, True), specification.settings
+    uncertain = {name: x for name, x in uncertain_values(specification, simulation.plant).items() if x.varies.any()}
     if not uncertain:
         raise InputError("uncertainty: nothing is uncertain, so there is no box to search. Give a spread above 0.")
     reach = {name: np.where(x.normal, NORMAL_REACH, 1.0) for name, x in uncertain.items()}

@@ -17,13 +17,13 @@ from jaxirl._loop.roll_out import Recording, roll_out
 from jaxirl._loop.simulate import guarded_roll_out
 from jaxirl._loop.simulation import Outcome, Simulation
 from jaxirl._scenario.build import design
+from jaxirl._scenario.laws.registry import kind_of
 from jaxirl._scenario.specification import Specification
 from jaxirl._search import coordinates
 from jaxirl._search.coordinates import Coordinates
 from jaxirl._study import execution, statistics
 from jaxirl._study.definition import Cell, make_cell
 from jaxirl._verdict.judgement import judge, shortfalls
-from jaxirl._verdict.linearisation import frozen
 from jaxirl._verdict.metrics import Metrics, with_plant
 
 FAILURE_COST = 10.0
@@ -114,7 +114,8 @@ class Tuner:
         self.batch = batch or (128 if self.layout.lanes and work_per_step(nominal) <= _QUICK_WORK else 32)
         self.validation = range(test_runs, test_runs + 4 * self.batch)
         self.cell = self.given = make_cell(specification, self.validation.stop + steps * self.batch)
-        self.coordinates = Coordinates.of(self.cell.simulation, coordinates.free_names(self.cell.simulation, free))
+        self.kind = kind_of(specification.settings)
+        self.coordinates = Coordinates.of(nominal, coordinates.free_names(self.kind, nominal, free))
         self._values = jax.jit(self.coordinates.values)
         self.objective = Objective(self.coordinates, cost, self.layout.unrolled, gradient=False)
         self.whitening = coordinates.whitening(self.cell.simulation, _typical_data(self.cell))
@@ -157,7 +158,9 @@ class Tuner:
     def _chaotic_loop(self, pool: Any, point: Any, step: int, held: list[str]) -> str | None:
         """The loop whose return to its start calms the gradients, if there is one."""
         calm = (
-            loop for loop in LOOPS if loop not in held and self._gradient(pool, _reset(point, [loop]), step)[2] == 0
+            loop
+            for loop in self.given.simulation.controller.learners
+            if loop not in held and self._gradient(pool, _reset(point, [loop]), step)[2] == 0
         )
         return next(calm, None)
 
@@ -166,7 +169,7 @@ class Tuner:
 
         Returns their factor, and how that start validates.
         """
-        given, learners = self.given.simulation, self.given.simulation.controller.learners  # type: ignore[attr-defined]
+        given, learners = self.given.simulation, self.given.simulation.controller.learners
         rates = {
             name: given.parameters()[name]
             for name, (low, high) in self.coordinates.bounds
@@ -231,18 +234,17 @@ class Tuner:
     def _written(self, values: dict[str, np.ndarray]) -> Specification:
         """Automatic choices are written out too: tuned weights mean nothing under other ones."""
         simulation = self.cell.simulation
-        starts: dict[str, np.ndarray] = {}
-        for loop, learner in simulation.controller.learners.items():  # type: ignore[attr-defined]
-            if not learner.random_start:
-                starts |= {f"{loop}.actor": learner.actor, f"{loop}.critic": learner.critic}
-        tuned = {coordinates.setting_key(simulation, name): value for name, value in (starts | values).items()}
+        keys = self.kind.tunable(simulation)
+        tuned = self.kind.tuned_settings(simulation.controller) | {keys[name]: value for name, value in values.items()}
         return self.specification.updated(design(self.specification).choices | tuned)
 
     def assess(self, tuned: Specification) -> dict[str, Metrics]:
         """Before, after, and after with learning off, on plants that tuning never saw."""
         after = Cell(make_cell(tuned, 1).simulation, self.cell.sampler)
-        still = dataclasses.replace(after.simulation, controller=frozen(after.simulation.controller, probing=False))
+        still = dataclasses.replace(after.simulation, controller=after.simulation.controller.frozen())
         cells = {"before": self.given, "tuned": after, "tuned, frozen": Cell(still, self.cell.sampler)}
+        if still.controller is after.simulation.controller:
+            del cells["tuned, frozen"]
         runs = max(cell.distinct(self.test_runs) for cell in cells.values())
         stability = bool(after.simulation.requirements.stable)
         with execution.thread_pool() as pool:
@@ -255,6 +257,8 @@ def _reset(point: dict[str, np.ndarray], loops: list[str]) -> dict[str, np.ndarr
 
 def _typical_data(cell: Cell) -> dict[str, np.ndarray]:
     """Each loop's features and actions on one drawn plant: on the nominal one an observer may see nothing."""
+    if not cell.simulation.controller.learners:
+        return {}
     simulation = with_plant(cell.simulation, {name: value[0] for name, value in cell.sampler.draw(0, 1).items()})
     recording = Recording(tuple(f"{loop}_data" for loop in LOOPS))
     with jax.enable_x64(True):

@@ -4,6 +4,8 @@ import dataclasses
 import functools
 import itertools
 import math
+import re
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,10 +16,12 @@ from jaxirl._base.wording import either
 from jaxirl._batching.layout import work_per_step
 from jaxirl._loop.simulation import Simulation
 from jaxirl._scenario.build import build, with_nominal_model
+from jaxirl._scenario.schema import PlantSettings
 from jaxirl._scenario.specification import Code, Specification, full_keys
 from jaxirl._study.uncertainty import Sampler
+from jaxirl._systems.formula import FormulaPlant
 from jaxirl._systems.ode import OdePlant
-from jaxirl._verdict.linearisation import loop_size
+from jaxirl._verdict.linearisation import is_linear, loop_size
 
 DEFAULT_RUNS = 1024
 _USUAL_LOOP_STATES = 600
@@ -40,25 +44,38 @@ class Cell:
 
     def distinct(self, runs: int) -> int:
         """How many of these runs differ. With nothing random, a study only repeats its listed plants."""
-        faults, learners = self.simulation.imperfections, getattr(self.simulation.controller, "learners", {}).values()
-        widths = [faults.sensor.noise, faults.process_noise]
-        widths += [
-            width for x in learners for width in (x.weight_spread, x.probing and x.probing.amplitude, x.random_start)
-        ]
+        faults = self.simulation.imperfections
+        noisy = np.any(faults.sensor.noise) or np.any(faults.process_noise) or self.simulation.controller.is_random
         drawn = any(value.varies.any() for value in self.sampler.uncertain.values())
-        return runs if drawn or any(np.any(width) for width in widths) else min(runs, self.sampler.plants or 1)
+        return runs if drawn or noisy else min(runs, self.sampler.plants or 1)
 
 
 def make_cell(specification: Specification, runs: int) -> Cell:
-    simulation, settings = build(specification), specification.settings
+    simulation, settings = build(specification, drawn=True), specification.settings
     spread = settings.uncertainty.initial_weights
-    if spread is not None and hasattr(simulation.controller, "learners"):
+    if spread is not None and simulation.controller.learners:
         width = np.asarray(spread, simulation.threshold.dtype)
         loops = {
             name: dataclasses.replace(x, weight_spread=width) for name, x in simulation.controller.learners.items()
         }
         simulation = dataclasses.replace(simulation, controller=dataclasses.replace(simulation.controller, **loops))
-    return Cell(simulation, Sampler(settings.uncertainty, simulation.plant, settings.simulation.seed, runs))
+    sampler = Sampler(specification, simulation.plant, runs)
+    return Cell(with_room_for(simulation, lambda: sampler.extremes(reach=6)), sampler)
+
+
+def with_room_for(simulation: Simulation, values: Callable[[], dict[str, np.ndarray]]) -> Simulation:
+    """With memory for the longest dead time that any of some plants has."""
+    plant = simulation.plant
+    if not isinstance(plant, FormulaPlant) or not plant.taps or not (drawn := values()):
+        return simulation
+    rows = (dict(zip(drawn, row, strict=True)) for row in zip(*drawn.values(), strict=True))
+    with np.errstate(all="ignore"):
+        longest = np.nan_to_num([plant.delays(plant.parameters | row, np) for row in rows], posinf=0).max()
+    factors = simulation.change.factors.values() if simulation.change else ()
+    growth = max([1, *(np.max(factor) for factor in factors)])
+    return dataclasses.replace(
+        simulation, plant=plant.with_room(growth * longest, float(simulation.controller.wiring.dt))
+    )
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -102,7 +119,7 @@ class Definition:
 
     def cell_specification(self, number: int) -> Specification:
         base = self.specification
-        if any(self.sweeps(key, "plant.A", "plant.B", "plant.C", "plant.D", "plant.parameters") for key in self.sweep):
+        if any(map(_changes_dynamics, self.sweep)):
             base = with_nominal_model(base)
         return base.updated(self.settings[number])
 
@@ -120,7 +137,7 @@ class Definition:
             raise InputError(
                 f"requirements.stable needs the check that {either('stability=False', '--no-stability')} leaves out."
             )
-        usual = size <= _USUAL_LOOP_STATES and not any(isinstance(x.plant, OdePlant) for x in simulations)
+        usual = size <= _USUAL_LOOP_STATES and all(map(is_linear, simulations))
         stability = required or (usual if self.stability is None else self.stability)
         if stability:
             limits.require_at_most(
@@ -149,3 +166,9 @@ class Definition:
         specification = Specification(record["scenario"], code).under_rules(rules)
         options = record["transients"], record["stability"], rules == 1
         return cls(specification, record["runs"], dict(record["sweep"]), *options)
+
+
+def _changes_dynamics(key: str) -> bool:
+    section, name, *_ = re.split(r"[.\[]", full_keys(key)[0] + ".")
+    dynamics = (*"ABCD", "parameters", "num", "den", "dead_time")
+    return section == "plant" and (name in dynamics or name not in PlantSettings.model_fields)

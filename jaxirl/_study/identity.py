@@ -1,17 +1,34 @@
 """Tell Python plants, references and laws apart, so that a study never resumes with other code."""
 
+import hashlib
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxirl._design.realisation import TransferMatrix
+from jaxirl._scenario.identity import function_digests
+from jaxirl._scenario.labels import KINDS
 from jaxirl._scenario.specification import Code
 from jaxirl._study.definition import Definition
 from jaxirl._systems.ode import OdePlant
 
 
-def code_identity(definition: Definition) -> dict[str, Any] | None:
-    """By what the code computes at a few points, which unlike its text survives a new Python or JAX."""
+def code_identity(definition: Definition) -> dict[str, Any]:
+    """By every operation and constant of the code."""
+    specification = definition.specification
+    found: dict[str, Any] = function_digests(specification)
+    if specification.code.law or specification.code.controller:
+        policies = [cell.simulation.controller for cell in definition.cells]
+        found["controller"] = sorted({policy.wiring.identity for policy in policies})
+        own = [getattr(policy, "own", [x.law for x in policy.learners.values()]) for policy in policies]
+        numbers = b"".join(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(own))
+        found["numbers"] = hashlib.sha256(numbers).hexdigest()[:32]
+    return found
+
+
+def format_1_identity(definition: Definition) -> dict[str, Any] | None:
+    """Format 1 kept only what the code computes at a few points."""
     code = definition.specification.code
     if code == Code():
         return None
@@ -38,3 +55,16 @@ def code_identity(definition: Definition) -> dict[str, Any] | None:
             name: [f"{x:.6g}" for leaf in jax.tree.leaves(value) for x in np.ravel(leaf)[:50]]
             for name, value in found.items()
         }
+
+
+def as_in_format_1(scenario: dict[str, Any], stored: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 held no roots or names, and realised a transfer function in its own way."""
+    scenario = dict(scenario)
+    for name in {"plant", "model"} & set(scenario) & set(stored):
+        section, theirs = dict(scenario[name]), stored[name]
+        if (roots := section.get("roots")) and set("ABCD") <= set(theirs):
+            A, B, C, D = (np.array(theirs[key]) for key in "ABCD")
+            if TransferMatrix.of_data(name, roots, section.get("dt")).is_realised_by((A, B, C, D), 1e-6, 1e-9):
+                section |= {key: theirs[key] for key in "ABCD"}
+        scenario[name] = {key: value for key, value in section.items() if key not in ("roots", *KINDS)}
+    return scenario

@@ -6,7 +6,7 @@ from jaxirl._base.text import counted
 from jaxirl._base.wording import either
 from jaxirl._scenario.build import design
 from jaxirl._study.definition import Definition
-from jaxirl._systems.ode import OdePlant
+from jaxirl._verdict.linearisation import is_linear
 
 POOLED = (
     "This study was begun in format 1, whose `tracks` pools all outputs and looks only at the samples. "
@@ -26,11 +26,7 @@ def notes(definition: Definition) -> list[str]:
         found.append(
             f"The runs share {counted(plants, 'listed plant')}, so the intervals say nothing about other plants."
         )
-    if (
-        definition.stability is None
-        and not definition.wanted["stability"]
-        and not isinstance(cell.simulation.plant, OdePlant)
-    ):
+    if definition.stability is None and not definition.wanted["stability"] and is_linear(cell.simulation):
         found.append(
             "Stability was not checked, since the loop is very large. "
             f"{either('stability=True', '--stability')} checks it."

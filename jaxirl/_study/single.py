@@ -14,7 +14,9 @@ from jaxirl._batching.layout import work_per_step
 from jaxirl._loop.protocol import Policy
 from jaxirl._loop.roll_out import Recording, roll_out
 from jaxirl._loop.simulation import Outcome, Simulation
-from jaxirl._verdict import diagnostics, reporting
+from jaxirl._scenario.laws.kind import Kind
+from jaxirl._verdict import reporting
+from jaxirl._verdict.advice import advice
 from jaxirl._verdict.judgement import judge
 from jaxirl._verdict.linearisation import loop_matrices, loop_size
 from jaxirl._verdict.metrics import summarised
@@ -36,12 +38,11 @@ def _baseline(simulation: Simulation, index: Array) -> dict[str, Array]:
     return {f"frozen_{name}": getattr(outcome, name) for name in ("tracking_rmse", "observer_rmse", "tracks")}
 
 
-def run_in_full(simulation: Simulation, index: int, baseline: Policy) -> tuple[xr.Dataset, dict[str, Any], Any]:
+def run_in_full(
+    simulation: Simulation, index: int, baseline: Policy, kind: Kind
+) -> tuple[xr.Dataset, dict[str, Any], Any]:
     """The signals, a report in plain data, and the controller's final state. `baseline` is run beside it."""
-    wiring, learners = simulation.controller.wiring, getattr(simulation.controller, "learners", {})
-    width = (
-        len(simulation.plant.x0) + len(wiring.model.A) + sum(learner.layout.size for learner in learners.values()) + 16
-    )
+    width = simulation.plant.states + simulation.controller.order + 16
     limits.require_at_most(
         "samples × signals to record", simulation.steps * width, limits.STORED_NUMBERS, "Shorten the run."
     )
@@ -52,7 +53,8 @@ def run_in_full(simulation: Simulation, index: int, baseline: Policy) -> tuple[x
         beside = jax.device_get(_baseline(dataclasses.replace(simulation, controller=baseline), np.asarray(index)))
     report = reporting.run_report(simulation, outcome, metrics, matrices) | {"run": index}
     report |= {name: value.item() for name, value in beside.items()}
-    report |= diagnostics.learning(simulation, outcome, report)
+    report |= kind.report(simulation, outcome)
+    report["advice"] = report.get("advice") or advice(kind, simulation, outcome, report)
     data = _dataset(simulation, outcome)
     if "loop_gain" in report:
         frequencies, gains = report.pop("loop_gain")
@@ -66,6 +68,7 @@ def _dataset(simulation: Simulation, outcome: Outcome) -> xr.Dataset:
     signals, wiring = dict(outcome.signals), simulation.controller.wiring
     time, last = signals.pop("time"), int(outcome.bounded_samples)
     coordinates = {"time": ("time", time, {"units": "s"}), "tracked": ("tracked", list(wiring.tracked), {})}
+    signals["x"] = signals["x"][:, : len(simulation.plant.x0)]
     snapshot_time = signals.pop("weight_time")
     variables: dict[str, Any] = {}
     for name, values in signals.items():

@@ -12,37 +12,54 @@ import scipy.special
 from jaxirl._base import limits
 from jaxirl._base.errors import InputError
 from jaxirl._base.types import Array
-from jaxirl._scenario.schema import Deviation, UncertaintySettings
-from jaxirl._scenario.specification import split_entry
-from jaxirl._systems.linear import LinearPlant
+from jaxirl._scenario.extensions import listed_plants
+from jaxirl._scenario.labels import numbered
+from jaxirl._scenario.schema import Deviation
+from jaxirl._scenario.specification import Specification, split_entry
 from jaxirl._systems.ode import Plant
+from jaxirl._systems.unmodelled import CORNER, GAIN
 
 DEFAULT_SPREAD = 0.2
+NORMAL_REACH = 3.0
+_CORNER_RANGE = 100
 _SOBOL_DIMENSIONS = 21_201
 
 
 @dataclasses.dataclass(frozen=True)
 class Uncertain:
-    """One named array of the plant. At position z an entry is nominal·exp(log_width·z) + width·z.
+    """One named array of the plant. At position z an entry is centre·exp(log_width·z) + width·z.
 
     Attributes:
         normal: the entries whose z is standard normal; the others' is uniform on [−1, 1].
+        stretches: whether a multiple of the uncertainty widens its range.
     """
 
     nominal: np.ndarray
+    centre: np.ndarray
     width: np.ndarray
     log_width: np.ndarray
     normal: np.ndarray
+    stretches: bool = True
+
+    @classmethod
+    def exact(cls, value: np.ndarray, stretches: bool) -> "Uncertain":
+        return cls(
+            value, value.copy(), np.zeros(value.shape), np.zeros(value.shape), np.zeros(value.shape, bool), stretches
+        )
 
     @property
     def varies(self) -> np.ndarray:
-        return (self.width != 0) | (self.log_width * self.nominal != 0)
+        return (self.width != 0) | (self.log_width * self.centre != 0)
 
-    def at(self, z: Array) -> Array:
-        centre = (
-            self.nominal * z.__array_namespace__().exp(self.log_width * z) if self.log_width.any() else self.nominal
-        )
-        return centre + self.width * z
+    def at(self, z: np.ndarray) -> np.ndarray:
+        return (self.centre * np.exp(self.log_width * z) if self.log_width.any() else self.centre) + self.width * z
+
+    def stretched(self, values: np.ndarray, multiple: np.ndarray) -> np.ndarray:
+        """Values that lie `multiple` times as far from the nominal ones, with a row for each multiple."""
+        multiple = np.reshape(multiple, (-1, *[1] * self.nominal.ndim)) ** self.stretches
+        geometric = (self.log_width != 0) & (self.nominal * values > 0)
+        ratio = np.where(geometric, values / np.where(geometric, self.nominal, 1), 1)
+        return np.where(geometric, self.nominal * ratio**multiple, self.nominal + multiple * (values - self.nominal))
 
     def from_uniform(self, uniform: np.ndarray) -> np.ndarray:
         z = 2 * uniform - 1
@@ -55,55 +72,81 @@ def label(name: str, index: tuple[int, ...]) -> str:
     return f"{name}[{','.join(map(str, index))}]" if index else name
 
 
-def uncertain_values(given: UncertaintySettings, plant: Plant) -> dict[str, Uncertain]:
+def uncertain_values(specification: Specification, plant: Plant) -> dict[str, Uncertain]:
     """The spread first, then whole arrays, then single entries: the more specific wins."""
-    nominal = {name: np.asarray(value, float) for name, value in plant.values().items()}
-    stated: dict[str, Deviation] = {}
-    spread = given.spread if given.spread is not None else 0 if given.parameters or given.plants else DEFAULT_SPREAD
+    given, nominal = (
+        specification.settings.uncertainty,
+        {name: np.asarray(x, float) for name, x in plant.values().items()},
+    )
+    unmodelled = given.unmodelled.crossover is not None
+    usual = 0 if given.parameters or given.plants or unmodelled else DEFAULT_SPREAD
+    spread = usual if given.spread is None else given.spread
     if spread and given.plants:
         raise InputError("uncertainty.spread and uncertainty.plants exclude each other. Remove one.")
-    if spread:
-        names = ("A", "B") if isinstance(plant, LinearPlant) else plant.parameters
-        stated = dict.fromkeys(names, Deviation(relative=spread))
+    stated = dict.fromkeys(plant.spread if spread else (), Deviation(relative=spread))
     if given.initial_state is not None:
         stated["x0"] = Deviation(absolute=given.initial_state)
+    if unmodelled:
+        stated[GAIN] = Deviation(between=[-1, 1], distribution="uniform")
+        stated[CORNER] = Deviation(relative=_CORNER_RANGE - 1, distribution="log-uniform")
 
     found: dict[str, Uncertain] = {}
     for key, deviation in [*stated.items(), *sorted(given.parameters.items(), key=lambda item: "[" in item[0])]:
-        name, entry = split_entry(key)
+        name, entry = split_entry(numbered(key, specification.data))
         where = "uncertainty.initial_state" if deviation is stated.get("x0") else f"uncertainty.parameters.{key}"
         if name not in nominal:
             raise InputError(f"{where}: the plant has no such value. It has {', '.join(nominal)}.")
-        value, kind = nominal[name], deviation.distribution or given.distribution
-        if (deviation.relative is None) == (deviation.absolute is None):
-            raise InputError(f"{where} needs either `relative` or `absolute`.")
-        if kind == "log-uniform" and deviation.relative is None and deviation.distribution:
-            raise InputError(f"{where}: a log-uniform draw is a factor, so give `relative`.")
-        blank = Uncertain(value, np.zeros(value.shape), np.zeros(value.shape), np.zeros(value.shape, bool))
-        target, logarithmic = (found.setdefault(name, blank), kind == "log-uniform" and deviation.relative is not None)
+        target = found.setdefault(name, Uncertain.exact(nominal[name], name != CORNER))
         try:
-            width = deviation.absolute if deviation.relative is None else deviation.relative * value[entry]
-            target.width[entry] = 0 if logarithmic else width
-            target.log_width[entry] = np.log1p(deviation.relative) if logarithmic else 0  # type: ignore[arg-type]
-            target.normal[entry] = kind == "normal"
+            parts = _range(where, deviation, given.distribution, nominal[name][entry])
+            target.centre[entry], target.width[entry], target.log_width[entry], target.normal[entry] = parts
+        except InputError:
+            raise
         except (IndexError, ValueError):
             raise InputError(
-                f"{where} does not fit {name}, whose shape is {value.shape}. Indices start at 0."
+                f"{where} does not fit {name}, whose shape is {nominal[name].shape}. Indices start at 0."
             ) from None
     return found
+
+
+def _range(where: str, deviation: Deviation, usual: str, value: np.ndarray) -> tuple[Any, Any, Any, bool]:
+    """(centre, width, log_width, normal)."""
+    kind = deviation.distribution or usual
+    if sum(part is not None for part in (deviation.relative, deviation.absolute, deviation.between)) != 1:
+        raise InputError(f"{where} needs one of `relative`, `absolute` and `between`.")
+    if deviation.relative is not None:
+        if kind == "log-uniform":
+            return value, 0, np.log1p(deviation.relative), False
+        return value, deviation.relative * value, 0, kind == "normal"
+    if deviation.between is None:
+        if deviation.distribution == "log-uniform":
+            raise InputError(f"{where}: a log-uniform draw is a factor, so give `relative` or `between`.")
+        return value, deviation.absolute, 0, kind == "normal"
+    if deviation.between.shape[:1] != (2,) or np.any(deviation.between[0] >= deviation.between[1]):
+        raise InputError(f"{where}: between = {deviation.between.tolist()} is an empty range. Give [low, high].")
+    low, high = deviation.between
+    if deviation.distribution == "normal" or (deviation.distribution == "log-uniform" and np.any(low * high <= 0)):
+        raise InputError(f"{where}: a range is uniform, or log-uniform if its ends have one sign.")
+    if kind == "log-uniform" and np.all(low * high > 0):
+        return np.sign(low) * np.sqrt(low * high), 0, np.log(high / low) / 2, False
+    return (low + high) / 2, (high - low) / 2, 0, False
 
 
 class Sampler:
     """The plants of one cell of a study of `runs` runs."""
 
-    def __init__(self, given: UncertaintySettings, plant: Plant, seed: int, runs: int) -> None:
-        self.sampling, self.seed, self.runs = given.sampling, seed, runs
-        self.nominal, self.uncertain = plant.values(), uncertain_values(given, plant)
-        self.listed = _stack(given.plants, self.nominal) if given.plants else {}
-        self.plants = len(given.plants or ())
+    def __init__(self, specification: Specification, plant: Plant, runs: int) -> None:
+        settings = specification.settings
+        self.sampling, self.seed, self.runs = settings.uncertainty.sampling, settings.simulation.seed, runs
+        self.nominal, self.uncertain = plant.values(), uncertain_values(specification, plant)
+        self.listed = _stack(listed_plants(settings), self.nominal)
+        self.plants = len(settings.uncertainty.plants or ())
         if clash := set(self.listed) & set(self.uncertain):
             raise InputError(f"uncertainty: {min(clash)} is both listed in plants and drawn. Remove one.")
-        self.dimensions = sum(value.nominal.size for value in self.uncertain.values())
+        # The first rules gave every entry of an uncertain array a dimension, and stored studies replay by them.
+        every = settings.learning.rules == 1 or self.sampling == "random"
+        self.drawn = {name: value.varies.ravel() | every for name, value in self.uncertain.items()}
+        self.dimensions = sum(int(mask.sum()) for mask in self.drawn.values())
         advice = "Use random sampling."
         if self.sampling == "sobol":
             limits.require_at_most("uncertainty.sampling: Sobol dimensions", self.dimensions, _SOBOL_DIMENSIONS, advice)
@@ -118,6 +161,14 @@ class Sampler:
         masks |= {name: np.any(values != values[0], axis=0) for name, values in self.listed.items()}
         return [(name, tuple(index.tolist())) for name, mask in masks.items() for index in np.argwhere(mask)]
 
+    def extremes(self, reach: float = NORMAL_REACH, count: int = 256) -> dict[str, np.ndarray]:
+        """The values at random corners of the uncertainty, and of each listed plant."""
+        count, generator = max(count, self.plants), np.random.default_rng(0)
+        values = {name: stack[np.arange(count) % len(stack)] for name, stack in self.listed.items()}
+        for name, x in self.uncertain.items():
+            values[name] = x.at(generator.choice([-1, 1], (count, *x.nominal.shape)) * np.where(x.normal, reach, 1))
+        return values
+
     def draw(self, start: int, stop: int) -> dict[str, np.ndarray]:
         """The values of runs `start` to `stop` − 1, by name."""
         values = {name: stack[np.arange(start, stop) % len(stack)] for name, stack in self.listed.items()}
@@ -128,7 +179,7 @@ class Sampler:
 
     def _uniforms(self, start: int, stop: int) -> dict[str, np.ndarray]:
         sizes = {name: value.nominal.size for name, value in self.uncertain.items()}
-        if self.sampling == "random" or not sizes:
+        if self.sampling == "random" or not self.dimensions:
             # A stream for each name, so that making one more value uncertain leaves the others' draws alone.
             streams = {name: np.random.PCG64([self.seed, zlib.crc32(name.encode())]) for name in sizes}
             return {
@@ -139,7 +190,9 @@ class Sampler:
             points = _sobol(self.dimensions, self.seed, start, stop)
         else:
             points = _latin_hypercube(self.dimensions, self.seed, self.runs)[start:stop]
-        return dict(zip(sizes, np.split(points, np.cumsum(list(sizes.values()))[:-1], axis=1), strict=True))
+        columns = np.full((stop - start, sum(sizes.values())), 0.5)
+        columns[:, np.concatenate(list(self.drawn.values()))] = points
+        return dict(zip(sizes, np.split(columns, np.cumsum(list(sizes.values()))[:-1], axis=1), strict=True))
 
 
 def _sobol(dimensions: int, seed: int, start: int, stop: int) -> np.ndarray:
@@ -158,6 +211,8 @@ def _latin_hypercube(dimensions: int, seed: int, runs: int) -> np.ndarray:
 
 
 def _stack(plants: list[dict[str, Any]], nominal: dict[str, Array]) -> dict[str, np.ndarray]:
+    # A D of zeros says nothing of a plant that has none.
+    plants = [{name: x for name, x in plant.items() if name in nominal or name != "D" or x.any()} for plant in plants]
     for number, plant in enumerate(plants):
         for name, value in plant.items():
             if name not in nominal:

@@ -62,13 +62,20 @@ class Imperfections(eqx.Module):
     process_noise: Float[Array, " n"] | None = None
     load: Float[Array, " m"] | None = None
     load_time: Float[Array, ""] | None = None
+    input_gain: Float[Array, " m"] | None = None
+
+    def amplified(self, u: Float[Array, " m"], resting: Float[Array, " m"]) -> Float[Array, " m"]:
+        return u if self.input_gain is None else resting + self.input_gain * (u - resting)
 
     def loaded(self, time: Array, u: Float[Array, " m"]) -> Float[Array, " m"]:
         return u if self.load is None else u + jnp.where(reached(time, self.load_time), self.load, 0)
 
     def disturbed(self, x: Float[Array, " n"], key: Array, sample: Array, dt: Array) -> Float[Array, " n"]:
         """White noise on dx/dt, so that its effect does not depend on the sample time."""
-        return x if self.process_noise is None else add_noise(x, self.process_noise * jnp.sqrt(dt), key, sample)
+        if self.process_noise is None:
+            return x
+        n = len(self.process_noise)  # Any further states belong to dead times and unmodelled dynamics.
+        return jnp.concatenate([add_noise(x[:n], self.process_noise * jnp.sqrt(dt), key, sample), x[n:]])
 
 
 class Change(eqx.Module):

@@ -1,7 +1,8 @@
 """Linear plants, sampled exactly."""
 
 import dataclasses
-from typing import Self
+from collections.abc import Mapping
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -27,6 +28,12 @@ class LinearPlant(eqx.Module):
     x0: Float[Array, " n"]
     discrete: bool = eqx.field(static=True, default=False)
 
+    spread: ClassVar[tuple[str, ...]] = ("A", "B")
+
+    @property
+    def states(self) -> int:
+        return len(self.x0)
+
     @property
     def inputs(self) -> int:
         return self.B.shape[-1]
@@ -42,6 +49,13 @@ class LinearPlant(eqx.Module):
 
     def with_values(self, values: dict[str, Array]) -> Self:
         return dataclasses.replace(self, **values)
+
+    def resolved(self, dt: Array, factors: Mapping[str, Array] | None = None) -> Self:
+        """The plant to simulate, with named values multiplied by `factors`."""
+        return self.with_values({name: self.values()[name] * factor for name, factor in (factors or {}).items()})
+
+    def without_delay(self) -> Self:
+        return self
 
     def between(self, time: Array, dt: Array, x: Array, u: Array, unrolled: bool = False) -> Array:
         """The outputs at the end of each part of a sample, from each row of x. `u` has a row for each part."""

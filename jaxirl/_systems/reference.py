@@ -28,6 +28,7 @@ class Reference(eqx.Module):
     time: Float[Array, " rows"] | None = None
     values: Float[Array, "rows columns"] | None = None
     function: Callable[[Array], Array] | None = eqx.field(static=True, default=None)
+    identity: str = eqx.field(static=True, default="")  # Of the function, so that no cache outlives an edit.
 
     def sample(self, times: Float[Array, " steps"]) -> Float[Array, "steps q"]:
         shapes = jax.vmap(lambda t: jnp.atleast_1d(self._shape(t)))(jnp.maximum(times - self.start, 0))

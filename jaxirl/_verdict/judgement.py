@@ -7,7 +7,6 @@ import jax.numpy as jnp
 
 from jaxirl._base.numerics import safe_sqrt
 from jaxirl._base.types import Array
-from jaxirl._learning.least_squares import Fit
 from jaxirl._loop.demands import Requirements, Yardstick
 from jaxirl._loop.simulation import Outcome, Simulation
 from jaxirl._loop.tally import SETTLING_BAND, scored_from
@@ -139,16 +138,16 @@ def shortfalls(simulation: Simulation, outcome: Outcome) -> Array:
 def failure_cause(simulation: Simulation, outcome: Outcome) -> Array:
     """An index into CAUSES."""
     measures = outcome.measures
-    fits = [loop.memory for loop in getattr(outcome.state, "loops", {}).values() if isinstance(loop.memory, Fit)]
     left = outcome.bounded_samples < simulation.steps
     calm = measures["last_size"] * simulation.weight_limit < _MODERATE
     gave_up = calm & ~jnp.all(measures["final_state"] == measures["final_state"])
     first_that_holds = {
         "none": outcome.tracks,
+        "invalid plant": ~measures["valid"],
         "solver failed": left & gave_up & isinstance(simulation.plant, OdePlant),
         "outputs diverged": left,
         "weights diverged": ~outcome.bounded,
-        "no update accepted": jnp.any(jnp.array([fit.updates == 0 for fit in fits], bool)),
+        "no update accepted": simulation.controller.starved(outcome.state),
         "ripple between samples": jnp.all(measures["settled_rmse"] <= measures["allowed"]),
     }
     cause = jnp.asarray(CAUSES.index("error too large"))

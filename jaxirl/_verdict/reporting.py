@@ -9,8 +9,8 @@ import numpy as np
 from jaxirl._design import margins
 from jaxirl._design.system import System
 from jaxirl._loop.simulation import Outcome, Simulation
-from jaxirl._systems.ode import OdePlant
 from jaxirl._verdict import judgement
+from jaxirl._verdict.linearisation import is_linear
 from jaxirl._verdict.metrics import Metrics, with_stability
 
 _SLOWEST_POLES, _SHOWN_FREQUENCIES = 6, 240
@@ -21,7 +21,7 @@ def run_report(simulation: Simulation, outcome: Outcome, metrics: Metrics, matri
     loop: dict[str, Any] = {"spectral_radius": None, "margins": None}
     if matrices is not None:
         loop = _final_loop(System(*matrices, np.zeros((wiring.model.inputs,) * 2), float(wiring.dt)))  # type: ignore[call-arg, misc]
-        loop["linearised"] = isinstance(simulation.plant, OdePlant)
+        loop["linearised"] = not is_linear(simulation)
         metrics = with_stability(metrics, np.asarray(loop["spectral_radius"]))
     report = {name: value.item() for name, value in metrics.items() if not name.startswith("meets_")}
     return (report | loop) | {
@@ -33,7 +33,7 @@ def run_report(simulation: Simulation, outcome: Outcome, metrics: Metrics, matri
         "tracked_outputs": list(wiring.tracked),
         "outputs": _outputs(outcome, wiring.tracked),
         "requirements": _requirements(simulation, outcome, metrics),
-        "actors": {name: outcome.actors[name].tolist() for name in getattr(simulation.controller, "learners", {})},
+        "actors": {name: outcome.actors[name].tolist() for name in simulation.controller.learners},
     }
 
 

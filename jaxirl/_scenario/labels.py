@@ -1,0 +1,75 @@
+"""The names and units of a plant's signals, which may stand wherever an index does."""
+
+import dataclasses
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+from jaxirl._base.errors import InputError
+from jaxirl._base.text import printable
+
+KINDS = ("inputs", "outputs", "states")
+_WITH_UNIT = re.compile(r"(.*\S) +\[([^\[\]]*)\]|(.*\S) +\(([^()]*)\)|(.*\S)\[([^\[\]]*[^\[\]\d][^\[\]]*)\]", re.DOTALL)
+_AXES = {
+    "A": ("states", "states"), "B": ("states", "inputs"), "C": ("outputs", "states"), "D": ("outputs", "inputs"),
+    "gain": ("outputs", "inputs"), "x0": ("states",), "process_noise": ("states",), "sensor_noise": ("outputs",),
+}  # fmt: skip
+_BRACKETS = re.compile(r"([^\[\]]+)\[(.+)\]")
+
+
+@dataclasses.dataclass(frozen=True)
+class Label:
+    name: str
+    unit: str = ""
+
+    @classmethod
+    def of(cls, text: str) -> Self:
+        """From "force [N]", "force (N)" or "force"."""
+        text = printable(text.strip().replace("\n", " "))
+        match = _WITH_UNIT.fullmatch(text[:500])
+        return cls(*(part.strip() for part in match.groups() if part is not None)) if match else cls(text)
+
+    def __str__(self) -> str:
+        return f"{self.name} [{self.unit}]" if self.unit else self.name
+
+
+def labels(given: Sequence[str] | None, kind: str, count: int) -> list[Label]:
+    if given is None:
+        return [Label(f"{kind[:-1]} {number}") for number in range(count)]
+    found = [Label.of(text) for text in given]
+    if len(found) != count:
+        raise InputError(f"plant.{kind} has {len(found)} names, but the plant has {count} {kind}. Give one for each.")
+    if len({label.name for label in found} - {""}) < count:
+        raise InputError(f"plant.{kind}: the names must differ from each other, and none may be empty.")
+    return found
+
+
+def index_of(key: str, wanted: int | str, names: Sequence[str] | None, kind: str) -> int:
+    if isinstance(wanted, int) or wanted.strip().isdecimal():
+        return int(wanted)
+    for number, label in enumerate(map(Label.of, names or ())):
+        if wanted.strip() in (label.name, str(label)):
+            return number
+    known = f"They are {', '.join(map(repr, names))}." if names else f"Name them in plant.{kind}, or use a number."
+    raise InputError(f"{key}: none of the {kind} is named {wanted!r}. {known}")
+
+
+def numbered(key: str, data: Mapping[str, Any]) -> str:
+    """`B[speed,force]` as `B[1,0]`."""
+    match = _BRACKETS.fullmatch(key)
+    if not match or re.fullmatch(r"[\d\s,\[\]-]+", match[2]) or not isinstance(plant := data.get("plant"), dict):
+        return key
+    lists = {kind: plant.get(kind) if isinstance(plant.get(kind), list) else None for kind in KINDS}
+    words, array = re.split(r",|\]\[", match[2]), match[1].rsplit(".", 1)[-1]
+    kinds = _AXES.get(array, ("outputs", "inputs"))
+    if len(words) == 1 and len(kinds) == 2:
+        owners = [kind for kind in KINDS if words[0].strip() in [Label.of(str(x)).name for x in lists[kind] or ()]]
+        kinds = (*owners, "inputs")
+    indices = [index_of(key, word, lists[kind], kind) for word, kind in zip(words, kinds, strict=False)]
+    tracked = data.get("simulation", {}).get("tracked_outputs")
+    if tracked and kinds[0] == "outputs" and key.startswith(("reference.", "requirements.", "controller.")):
+        order = [index_of(key, each, lists["outputs"], "outputs") for each in tracked]
+        if indices[0] not in order:
+            raise InputError(f"{key}: {words[0]!r} is not among simulation.tracked_outputs.")
+        indices = [order.index(indices[0])]
+    return f"{match[1]}[{','.join(map(str, indices))}]"

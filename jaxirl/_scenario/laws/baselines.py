@@ -1,0 +1,27 @@
+"""LQG and model-reference adaptive control, to compare with."""
+
+from typing import Any
+
+from jaxirl._design import baselines
+from jaxirl._loop.protocol import Policy, Wiring
+from jaxirl._scenario.laws.kind import Design, Kind
+from jaxirl._scenario.learners import LoopDesign
+from jaxirl._scenario.plan import Plan
+from jaxirl._scenario.schema import LearningSettings
+from jaxirl._scenario.specification import Specification
+
+
+class LqgKind(Kind):
+    def design(self, learning: LearningSettings, plan: Plan) -> tuple[Any, dict[str, Any]]:
+        following = LoopDesign("model_following", learning, plan)
+        return (following.error_cost(), following.R), {}
+
+    def policy(self, specification: Specification, design: Design, wiring: Wiring) -> Policy:
+        plan, ratio, (Q, R) = design.plan, specification.settings.learning.lqg_noise_ratio, design.parts
+        return baselines.design_lqg(wiring, plan.model, plan.sizes, Q, R, plan.steps, ratio)
+
+
+class MracKind(Kind):
+    def policy(self, specification: Specification, design: Design, wiring: Wiring) -> Policy:
+        plan, rate = design.plan, specification.settings.learning.mrac_rate
+        return baselines.design_mrac(wiring, plan.model, plan.sizes, plan.bandwidth, rate)

@@ -1,0 +1,86 @@
+"""A linear plant behind dead times that need not be whole samples."""
+
+import dataclasses
+from typing import Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jaxirl._base.numerics import pick
+from jaxirl._base.types import Array
+from jaxirl._systems.linear import PARTS, LinearPlant, zero_order_hold
+
+
+class DelayedPlant(eqx.Module):
+    """Each input of `core` is a path from one of the plant's inputs. The state is the core's, then past inputs.
+
+    A delayed input switches once within each sample, so two held values move the state, and both exactly.
+
+    Attributes:
+        sources: the input that feeds each path.
+        taps: how many past inputs are kept.
+        later: for each path, which of the present and past inputs acts at the end of a sample.
+        share: the share of the sample for which it does.
+        late_B: its effect, once the plant is sampled.
+    """
+
+    core: LinearPlant
+    later: Float[Array, "paths taps"]
+    share: Float[Array, " paths"]
+    sources: tuple[int, ...] = eqx.field(static=True)
+    taps: int = eqx.field(static=True)
+    late_B: Float[Array, "n paths"] | None = None
+
+    @classmethod
+    def of(cls, core: LinearPlant, samples: Float[Array, " paths"], sources: tuple[int, ...], taps: int) -> Self:
+        whole = jnp.floor(samples + 16 * jnp.finfo(samples.dtype).eps * samples)
+        later = (whole[:, None] == np.arange(taps, dtype=samples.dtype)).astype(samples.dtype)
+        return cls(core, later, 1 - (samples - whole), sources, taps)
+
+    @property
+    def discrete(self) -> bool:
+        return self.core.discrete
+
+    @property
+    def inputs(self) -> int:
+        return max(self.sources) + 1
+
+    @property
+    def x0(self) -> Array:
+        return jnp.concatenate([self.core.x0, jnp.zeros(self.taps * self.inputs, self.core.x0.dtype)])
+
+    def sampled(self, dt: Array, unrolled: bool = False) -> Self:
+        core = self.core
+        if core.discrete:
+            return dataclasses.replace(self, late_B=core.B * self.share)
+        columns = [
+            zero_order_hold(core.A, core.B[:, path : path + 1], dt * self.share[path], unrolled)[1]
+            for path in range(len(self.sources))
+        ]
+        return dataclasses.replace(self, core=core.sampled(dt, unrolled), late_B=jnp.concatenate(columns, axis=1))
+
+    def _tapped(self, line: Array) -> Float[Array, " paths"]:
+        return jnp.sum(self.later * pick(line.reshape(self.taps, self.inputs).T, self.sources), axis=1)
+
+    def _parts(self, x: Array, u: Array) -> tuple[Array, Array, Array, Array]:
+        """The core's state, the next past inputs, and each path's input early and late in the sample."""
+        n = len(self.core.A)
+        line = jnp.concatenate([u, x[n : len(x) - self.inputs]])
+        return x[:n], line, self._tapped(x[n:]), self._tapped(line)
+
+    def advance(self, time: Array, dt: Array, x: Array, u: Array) -> Array:
+        state, line, early, late = self._parts(x, u)
+        return jnp.concatenate([self.core.advance(time, dt, state, early) + self.late_B @ (late - early), line])
+
+    def measure(self, time: Array, x: Array, u: Array) -> Array:
+        state, _, early, _ = self._parts(x, u)
+        return self.core.measure(time, state, early)
+
+    def between(self, time: Array, dt: Array, x: Array, u: Array, unrolled: bool = False) -> Array:
+        """As the core's. The one part in which an input switches takes its mean."""
+        rows = [self._parts(x[i], u[0, i]) for i in range(len(x))]
+        state, _, early, late = (jnp.stack(parts) for parts in zip(*rows, strict=True))
+        switched = jnp.clip(np.arange(1, PARTS + 1, dtype=x.dtype)[:, None] - PARTS * (1 - self.share), 0, 1)
+        return self.core.between(time, dt, state, early + switched[:, None] * (late - early), unrolled)
