@@ -14,7 +14,7 @@ __all__ = [  # noqa: F405
     "Comparison", "Contraction", "Controller", "InputError", "Inspection", "Law", "NonlinearPlant", "Outcome", "Run",
     "Scenario", "Simulation", "StorageError", "Stress", "Study", "Transition", "Tuning", "Weights",
     "compare", "contraction", "inspect", "load", "run", "runs_needed", "simulate", "stress", "study", "tune",
-    "CustomController", "ParametricPlant",
+    "CustomController", "Margins", "ParametricPlant", "margins",
 ]  # fmt: skip
 
 

@@ -17,7 +17,7 @@ from jaxirl._batching.layout import choose_layout
 from jaxirl._loop.roll_out import Recording
 from jaxirl._loop.simulate import guarded_roll_out
 from jaxirl._study import execution
-from jaxirl._study.definition import make_cell
+from jaxirl._study.cell import make_cell
 from jaxirl._verdict.metrics import Measure, with_plant
 
 Case = tuple[int, Callable[[], Any]]

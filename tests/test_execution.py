@@ -20,7 +20,8 @@ from jaxirl._batching import compilation
 from jaxirl._batching.layout import choose_layout
 from jaxirl._files.store import Store
 from jaxirl._study import execution
-from jaxirl._study.definition import Definition, make_cell
+from jaxirl._study.cell import make_cell
+from jaxirl._study.definition import Definition
 from jaxirl._verdict.metrics import Measure
 
 SMALL = {"runs": 1024, "noise": 0.001, "progress": False}

@@ -13,7 +13,7 @@ from jaxirl._batching import compilation
 from jaxirl._batching.graph import equations
 from jaxirl._batching.lanes import lanes_map
 from jaxirl._batching.layout import choose_layout
-from jaxirl._study.definition import make_cell
+from jaxirl._study.cell import make_cell
 from jaxirl._verdict.metrics import Measure
 
 # Each makes a 3 × 3 matrix of two.

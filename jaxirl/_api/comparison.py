@@ -13,7 +13,7 @@ from jaxirl._api.study_result import Study
 from jaxirl._base.errors import InputError
 from jaxirl._base.text import table
 from jaxirl._design.baselines import AssumptionError
-from jaxirl._files.writing import write_csv
+from jaxirl._files.writing import csv_bytes
 from jaxirl._scenario.laws.registry import KINDS
 
 _MEDIANS = ("tracking_rmse", "overall_rmse", "effort", "overshoot", "settling_time")
@@ -49,9 +49,8 @@ class Comparison(Result):
     def _figures(self) -> dict[str, Callable[[Any], Any]]:
         return {"comparison": self.plot}
 
-    def _write(self, folder: Path) -> None:
-        self.study.save(folder, figures=None)
-        write_csv(folder / "comparison.csv", self.table)
+    def _files(self, folder: Path) -> dict[str, bytes]:
+        return self.study._files(folder) | {"comparison.csv": csv_bytes(self.table)}
 
     def _report(self) -> dict[str, Any]:
         return {

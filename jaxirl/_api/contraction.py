@@ -34,9 +34,9 @@ class Contraction(Result):
     def _figures(self) -> dict[str, Callable[[Any], Any]]:
         return {"contraction": self.plot}
 
-    def _write(self, folder: Path) -> None:
+    def _files(self, folder: Path) -> dict[str, bytes]:
         stamp = results.stamp("contraction", {}, self.data.attrs["seed"])
-        results.write_dataset(folder / "contraction.nc", self.data.assign_attrs(stamp))
+        return {"contraction.nc": results.dataset_bytes(self.data.assign_attrs(stamp))}
 
     def _report(self) -> dict[str, Any]:
         data = self.data

@@ -15,6 +15,7 @@ from jaxirl._files.reading import read_document
 from jaxirl._files.tables import Table, read_table
 from jaxirl._scenario import examples
 from jaxirl._scenario.plants import build_plants
+from jaxirl._scenario.specification import Specification
 from jaxirl._systems.ode import OdePlant
 
 
@@ -32,7 +33,14 @@ class Inspection(Result):
 
 
 def inspect(
-    source: Any, *, time: Any = None, columns: list[Any] | None = None, decimal: str | None = None
+    source: Any,
+    *,
+    time: Any = None,
+    columns: list[Any] | None = None,
+    decimal: str | None = None,
+    time_unit: str | None = None,
+    date_order: str | None = None,
+    sheet: str | int | None = None,
 ) -> Inspection:
     """Describe a plant (poles, zeros, the paper's assumptions) or a reference table (its columns as read).
 
@@ -41,11 +49,17 @@ def inspect(
         time: a table's time column, by name or by number from 0.
         columns: a table's value columns, likewise.
         decimal: a table's decimal mark, "." or ",", where the file leaves it open.
+        time_unit: the unit of a table's time, such as "ms", "days" or "10 ms", in place of what the file suggests.
+        date_order: "day-first" or "month-first", where a table's dates leave it open.
+        sheet: a workbook's sheet, by name or by number from 0.
     """
     if isinstance(source, str | os.PathLike) and source not in examples.PLANTS:
         suffix = Path(source).suffix.lower()
         if suffix not in (*plants.SUFFIXES, *plants.CODE):
-            return _table(read_table(Path(source), time, columns, decimal))
+            chosen = {"time_column": time, "columns": columns, "decimal": decimal}
+            chosen |= {"time_unit": time_unit, "date_order": date_order, "sheet": sheet}
+            given = Specification({"plant": {}, "reference": chosen}).settings.reference
+            return _table(read_table(Path(source), given))
         if suffix == ".toml" and not {"A", "a", "num"} & set(read_document(Path(source))):
             source = Scenario(source)
     return _plant(source if isinstance(source, Scenario) else Scenario(plant=source))

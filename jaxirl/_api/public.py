@@ -5,6 +5,7 @@ from jaxirl._api.contraction import Contraction, contraction
 from jaxirl._api.controller import Controller
 from jaxirl._api.inspection import Inspection, inspect
 from jaxirl._api.loading import load
+from jaxirl._api.margins import Margins, margins
 from jaxirl._api.run import Run, run, simulate
 from jaxirl._api.scenario import Scenario
 from jaxirl._api.sources import NonlinearPlant, ParametricPlant
@@ -22,5 +23,5 @@ __all__ = [
     "Comparison", "Contraction", "Controller", "InputError", "Inspection", "Law", "NonlinearPlant", "Outcome", "Run",
     "Scenario", "Simulation", "StorageError", "Stress", "Study", "Transition", "Tuning", "Weights",
     "compare", "contraction", "inspect", "load", "run", "runs_needed", "simulate", "stress", "study", "tune",
-    "CustomController", "ParametricPlant",
+    "CustomController", "Margins", "ParametricPlant", "margins",
 ]  # fmt: skip

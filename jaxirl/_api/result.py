@@ -11,7 +11,7 @@ from typing import Any
 
 from jaxirl._base.errors import InputError
 from jaxirl._base.text import printable
-from jaxirl._files.writing import json_ready, write_bytes
+from jaxirl._files.writing import json_ready, write_keeping
 
 PathLike = str | os.PathLike[str]
 FIGURE_FORMATS = ("png", "pdf", "svg")
@@ -35,15 +35,16 @@ class Result(Printable):
     def _figures(self) -> dict[str, Callable[[Any], Any]]:
         return {}
 
-    def _write(self, folder: Path) -> None:
-        """Write the result's data files."""
+    def _files(self, folder: Path) -> dict[str, bytes]:
+        """The result's data files, by name."""
+        return {}
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints: plain data, with None in place of NaN and infinity."""
         return json_ready(self._report())
 
     def save(self, folder: PathLike, figures: str | None = "png") -> None:
-        """Write the result and its figures.
+        """Write the result and its figures. Any other file of the same name is moved to a folder `earlier-N`.
 
         Args:
             folder: where to; it is made if need be.
@@ -51,13 +52,13 @@ class Result(Printable):
         """
         if figures not in (*FIGURE_FORMATS, None):
             raise InputError(f"figures must be one of {', '.join(FIGURE_FORMATS)} or None, but is {figures!r}.")
-        self._write(Path(folder))
+        write_keeping(Path(folder), self._files(Path(folder)))
         if figures:
             from jaxirl._plots.style import render
 
-            for name, draw in self._figures().items():
-                path = Path(folder) / f"{name}.{figures}"
-                write_bytes(path, render(draw, path))
+            write_keeping(
+                Path(folder), {f"{name}.{figures}": render(draw, figures) for name, draw in self._figures().items()}
+            )
 
 
 def require_count(**counts: Any) -> None:

@@ -103,8 +103,8 @@ class Run(Result):
         drawable = {name: draw for name, draw in FIGURES.items() if self.actors or name not in ("actors", "critics")}
         return {name: lambda ax, draw=draw: draw(self.data, ax) for name, draw in drawable.items()}  # type: ignore[misc]
 
-    def _write(self, folder: Path) -> None:
-        results.write_dataset(folder / "run.nc", self.data)
+    def _files(self, folder: Path) -> dict[str, bytes]:
+        return {"run.nc": results.dataset_bytes(self.data)}
 
     def _report(self) -> dict[str, Any]:
         return self._facts

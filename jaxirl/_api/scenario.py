@@ -15,6 +15,7 @@ from jaxirl._api.summaries import describe_choices
 from jaxirl._base.errors import InputError
 from jaxirl._base.text import counted
 from jaxirl._files import scenarios
+from jaxirl._files.writing import write_bytes
 from jaxirl._learning.law import Law
 from jaxirl._loop.simulation import Simulation
 from jaxirl._scenario import examples
@@ -147,7 +148,10 @@ class Scenario(Printable):
         Args:
             path: the file.
         """
-        scenarios.write_scenario(Path(path), self._specification.data)
+        write_bytes(Path(path), self._toml())
+
+    def _toml(self) -> bytes:
+        return scenarios.scenario_bytes(self._specification.data)
 
     def _summary(self) -> str:
         simulation, settings = self.build(), self._specification.settings

@@ -10,6 +10,8 @@ from jaxirl._api.scenario import Scenario, as_scenario
 from jaxirl._base.text import table
 from jaxirl._search.stressing import Worst, search
 
+_NO_PROOF = "A search finds bad plants; it does not prove that there is none worse."
+
 
 class Stress(Result):
     """The worst plant found. The search is local, so a worse one may exist.
@@ -18,12 +20,15 @@ class Stress(Result):
         scenario: that plant under the nominal desired model, which `save` writes as `worst.toml`.
         tracking_rmse: on it; infinite if it diverges.
         sensitivity: of the error to each uncertain entry, largest first.
-        simulations: how many runs, each with its gradient, the search took.
+        simulations: how many runs the search took, counting one with its gradient as one.
+        meets: whether the worst plant still meets the requirements; with none stated, whether it tracks.
     """
 
     def __init__(self, worst: Worst) -> None:
         self.scenario, self.tracking_rmse = Scenario._of(worst.specification), worst.tracking_rmse
         self.sensitivity, self.simulations, self._worst = worst.sensitivity, worst.simulations, worst
+
+        self.meets: bool = worst.metrics["meets"]
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the plant's parameters, ranked by sensitivity.
@@ -38,38 +43,52 @@ class Stress(Result):
     def _figures(self) -> dict[str, Callable[[Any], Any]]:
         return {"sensitivity": self.plot}
 
-    def _write(self, folder: Path) -> None:
-        self.scenario.save(folder / "worst.toml")
+    def _files(self, folder: Path) -> dict[str, bytes]:
+        return {"worst.toml": self.scenario._toml()}
 
     def _report(self) -> dict[str, Any]:
         worst = self._worst
         status = "diverged" if math.isinf(self.tracking_rmse) else "ok"
         facts = {"status": status, "tracking_rmse": self.tracking_rmse, "nominal_rmse": worst.nominal_rmse}
         facts |= {"simulations": self.simulations, "sensitivity": self.sensitivity, "position": worst.position}
+        facts |= {name: worst.metrics[name] for name in ("tracks", "meets")}
+        facts["requirements"] = {name[6:]: met for name, met in worst.metrics.items() if name.startswith("meets_")}
         return facts | {"A": worst.values.get("A"), "B": worst.values.get("B"), "values": worst.values}
 
-    def _summary(self) -> str:
-        worst = self._worst
+    def _verdict(self) -> str:
+        report = self._report()
         found = "diverges" if math.isinf(self.tracking_rmse) else f"has a tracking RMSE of {self.tracking_rmse:.5g}"
-        rows = [
-            [name, f"{size:.3g}", f"{worst.position[name]:+.2f}"] for name, size in list(self.sensitivity.items())[:10]
-        ]
-        head = (
-            f"The worst plant in {self.simulations:,} simulations {found}; the "
-            f"nominal one has {worst.nominal_rmse:.5g}."
+        missed = ", ".join(name for name, met in report["requirements"].items() if not met)
+        judged = "It tracks" if report["tracks"] else "It does not track"
+        judged += (
+            f", and misses {missed}"
+            if missed
+            else ", and meets every requirement" * bool(report["requirements"] and self.meets)
         )
-        return "\n".join([head, table(["parameter", "sensitivity", "place in its range (−1 to +1)"], rows)])
+        return (
+            f"The worst plant in {self.simulations:,} simulations {found}; the nominal one has "
+            f"{report['nominal_rmse']:.5g}. {judged}."
+        )
+
+    def _table(self) -> tuple[list[str], list[list[Any]]]:
+        rows = [[name, f"{size:.3g}", f"{self._worst.position[name]:+.2f}"] for name, size in self.sensitivity.items()]
+        return ["parameter", "sensitivity", "place in its range (−1 to +1)"], rows[:10]
+
+    def _summary(self) -> str:
+        return "\n".join([self._verdict(), table(*self._table()), _NO_PROOF])
 
 
 def stress(
     scenario: Any = None, *, starts: int = 16, steps: int = 25, progress: bool = True, **settings: Any
 ) -> Stress:
-    """Climb the gradient of the tracking error inside the uncertainty box, to find the plant that tracks worst.
+    """Find the plant inside the uncertainty that tracks worst, or misses the stated requirements furthest.
+
+    It samples the uncertainty and its corners, and then climbs from the worst plants by gradient and by trial.
 
     Args:
         scenario: a `Scenario` or a scenario file; by default the paper's example.
-        starts: the nominal plant, and random ones to make up this number.
-        steps: from each start. The search ends early if a plant diverges.
+        starts: simulations in each step.
+        steps: of the search, of which the first three tenths sample. It ends early if a plant diverges.
         progress: whether to show a progress bar.
         settings: whatever `Scenario` takes, such as `spread`.
     """

@@ -2,18 +2,17 @@
 
 import contextlib
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 from jaxirl._api.result import PathLike, progress_bar
 from jaxirl._api.scenario import Scenario, as_scenario
 from jaxirl._api.study_result import Study
-from jaxirl._base.errors import InputError
 from jaxirl._files import results
 from jaxirl._files.store import Store, begun_in_format_1, fingerprint
 from jaxirl._scenario.specification import Specification, plain
-from jaxirl._study import execution, remarks
+from jaxirl._study import cluster, execution, remarks
 from jaxirl._study.dataset import Collector
 from jaxirl._study.definition import DEFAULT_RUNS, Definition
 from jaxirl._study.identity import as_in_format_1, code_identity, format_1_identity
@@ -63,19 +62,19 @@ def study(
                 missing.append(chunk)
 
         total = definition.size * definition.runs
-        done = resumed = total - sum(chunk.stop - chunk.start for chunk in missing)
+        done = resumed = total - sum(chunk.size for chunk in missing)
         remark = f"resumed with {resumed:,} done" if resumed else ""
         if client is None:
             computed = execution.locally(definition, missing)
         else:
-            computed = execution.on_cluster(definition, missing, stack.enter_context(_connected(client)))
+            computed = cluster.on_cluster(definition, missing, stack.enter_context(cluster.connected(client)))
         update = stack.enter_context(progress_bar("Runs", total, progress))
         update(done, remark)
         for chunk, metrics in stack.enter_context(contextlib.closing(computed)):  # type: ignore[type-var]
             if store:
                 store.write(chunk, metrics)
             collector.add(chunk, metrics)
-            done += chunk.stop - chunk.start
+            done += chunk.size
             update(done, remark)
 
         data = collector.dataset()
@@ -83,7 +82,7 @@ def study(
         notes = Scenario._of(definition.cell_specification(0), scenario._notes).notes + remarks.notes(definition)
         choices, by_cell = remarks.choices(definition)
         records = {"study": record, "notes": notes, "choices": choices, "choices_by_cell": by_cell}
-        records["distinct"] = [cell.distinct(definition.runs) for cell in definition.cells]
+        records["distinct"] = remarks.distinct_runs(definition)
         data.attrs = results.stamp("study", scenario.to_dict(), seed, **records) | (
             {"rules": 1} if definition.pooled else {}
         )
@@ -118,22 +117,3 @@ def _same_in_format_1(stored: dict[str, Any], definition: Definition) -> bool:
     return same and stored.get("code") == format_1_identity(
         Definition.from_record(stored, definition.specification.code, 1)
     )
-
-
-@contextlib.contextmanager
-def _connected(client: Any) -> Iterator[Any]:
-    if not isinstance(client, str):
-        yield client
-        return
-    try:
-        from distributed import Client
-    except ImportError:
-        raise InputError("A scheduler needs Dask. Install the cluster extra: pip install '.[cluster]'") from None
-    try:
-        connection = Client(client, timeout=10, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise InputError(
-            f"scheduler: cannot reach {client} ({error}). Start `dask scheduler`, and use the address it prints."
-        ) from None
-    with connection:
-        yield connection

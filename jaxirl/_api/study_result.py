@@ -22,8 +22,9 @@ from jaxirl._files import results
 from jaxirl._files.writing import write_csv
 from jaxirl._loop.demands import REQUIREMENTS
 from jaxirl._scenario.specification import Code
-from jaxirl._study import execution, remarks, statistics
-from jaxirl._study.definition import Cell, Definition, make_cell
+from jaxirl._study import execution, remarks, sensitivity, statistics
+from jaxirl._study.cell import Cell, make_cell
+from jaxirl._study.definition import Definition
 from jaxirl._verdict.judgement import CAUSES
 from jaxirl._verdict.metrics import with_plant
 
@@ -146,6 +147,63 @@ class Study(Result):
         values = tracks[tracks.dims[0]].values
         runs = int(statistics.distinct_runs(self.data).min())
         return statistics.locate_edge(values, tracks.values[:, :runs].sum(axis=1), runs, level, confidence)
+
+    def _sensitivities(self, numbers: np.ndarray, metric: str | None = None) -> list[dict[str, Any]]:
+        """For each of some cells, the metric that is explained and its ranked indices."""
+        if "parameters" not in self.data:
+            return [{"sensitivity": []} for _ in numbers]
+        if metric is None:
+            flags = {name: self._by_cell(name)[numbers] for name in ("tracking_rmse", "overall_rmse")}
+            metrics, outcomes = sensitivity.what_to_explain(flags | {"meets": self._flags()["meets"][numbers]})
+        else:
+            metrics, outcomes = np.full(len(numbers), metric), self._by_cell(str(self._metric(metric).name))[numbers]
+        table, names = self.data.parameters, [f"plant.{name}" for name in self.data.parameter.values]
+        places = dict(zip(self._keys, np.unravel_index(numbers, self._definition.shape or (1,)), strict=False))
+        draws = np.ravel_multi_index([0 * numbers, *(places[key] for key in table.dims[:-2])], (1, *table.shape[:-2]))
+        distinct, found = int(statistics.distinct_runs(self.data).min()), {}
+        for draw in np.unique(draws):
+            rows = np.flatnonzero(draws == draw)
+            indices = sensitivity.first_order(
+                table.values.reshape(-1, *table.shape[-2:])[draw, :distinct], outcomes[rows, :distinct]
+            )
+            for row, index, order in zip(rows, indices.index.tolist(), indices.order.tolist(), strict=True):
+                ranked = [{"name": names[i], "index": index[i]} for i in order]
+                found[row] = {
+                    "sensitivity": ranked,
+                    "sensitivity_of": str(metrics[row]),
+                    "sensitivity_resolution": indices.resolution,
+                }
+        return [found[row] for row in range(len(numbers))]
+
+    def sensitivity(self, cell: int | None = None, metric: str | None = None) -> Any:
+        """A pandas series of the share of a metric's variance that each parameter explains alone, largest first.
+
+        An index that these runs cannot tell from zero is zero; `attrs["resolution"]` is the least that they can.
+
+        Args:
+            cell: needed if there is a sweep.
+            metric: a variable of `data`; by default failure, or the error if too few runs fail or pass.
+        """
+        import pandas as pd
+
+        (found,) = self._sensitivities(np.array([self._number(cell)]), metric)
+        if not found["sensitivity"]:
+            raise InputError("No plant parameter varies in this study. Give it a spread.")
+        series = pd.Series({each["name"]: each["index"] for each in found["sensitivity"]}, name=found["sensitivity_of"])
+        series.attrs["resolution"] = found["sensitivity_resolution"]
+        return series
+
+    def plot_sensitivity(self, cell: int | None = None, metric: str | None = None, ax: Any = None) -> Any:
+        """Draw `sensitivity`.
+
+        Args:
+            cell: needed if there is a sweep.
+            metric: as in `sensitivity`.
+            ax: where to draw; by default in a new figure.
+        """
+        from jaxirl._plots import study, style
+
+        return study.sensitivity(self.sensitivity(cell, metric), style.axes(ax))
 
     def _worst(self, cell: int | None, metric: str, run: int | None = None) -> tuple[int, int]:
         """(cell, run), chosen among all cells or all runs where that is not given."""
@@ -272,7 +330,7 @@ class Study(Result):
         return study.bands(self.bands(cell), style.axes(ax))
 
     def plot_failures(self, cell: int | None = None, ax: Any = None) -> Any:
-        """Draw runs over the two plant parameters that correlate most with failure, or with error if none fails.
+        """Draw runs over the two plant parameters that rank first in `sensitivity`.
 
         Args:
             cell: needed if there is a sweep.
@@ -280,14 +338,8 @@ class Study(Result):
         """
         from jaxirl._plots import study, style
 
-        data = self._cell(cell)
-        if "parameters" not in data:
-            raise InputError("No plant parameter varies in this study. Give it a spread.")
-        mixed = 0 < data.tracks.mean() < 1
-        outcome = data.tracks.values * 1.0 if mixed else np.argsort(np.argsort(data.tracking_rmse.values)) * 1.0
-        values = data.parameters.values - data.parameters.values.mean(axis=0)
-        strength = np.abs((outcome - outcome.mean()) @ values) / (np.linalg.norm(values, axis=0) + 1e-300)
-        return study.failures(data, list(data.parameter.values[np.argsort(-strength)[:2]]), style.axes(ax))
+        names = [name.removeprefix("plant.") for name in self.sensitivity(cell).index[:2]]
+        return study.failures(self._cell(cell), names, style.axes(ax))
 
     def _figures(self) -> dict[str, Callable[[Any], Any]]:
         figures: dict[str, Callable[[Any], Any]] = {"shares": functools.partial(self.plot, None)}
@@ -295,17 +347,19 @@ class Study(Result):
             figures["bands"] = functools.partial(self.plot_bands, 0)
             if "parameters" in self.data:
                 figures["failures"] = functools.partial(self.plot_failures, 0)
+                figures["sensitivity"] = functools.partial(self.plot_sensitivity, 0, None)
         return figures
 
-    def _write(self, folder: Path) -> None:
+    def _files(self, folder: Path) -> dict[str, bytes]:
         path = folder / "study.nc"
         if not path.exists():
-            results.write_dataset(path, self.data)
-        elif (
+            return {"study.nc": results.dataset_bytes(self.data)}
+        if (
             not (self._stored and path.samefile(self._stored))
             and results.read_dataset(path).attrs["study"] != self.data.attrs["study"]
         ):
             raise InputError(f"{folder} holds a different study. Nothing was changed. Choose another folder.")
+        return {}
 
     def _report(self) -> dict[str, Any]:
         cells = []
@@ -321,6 +375,8 @@ class Study(Result):
             cell["requirements"] = {name: row[f"meets_{name}"] for name in self._requirements}
             cell["requirement_intervals"] = {name: intervals[f"meets_{name}"] for name in self._requirements}
             cells.append(cell | {"failures": {cause: failed[cause] for cause in CAUSES[1:]}})
+        for cell, found in zip(cells, self._sensitivities(np.arange(len(cells))), strict=True):
+            cell |= found
         notes = json.loads(self.data.attrs["notes"]) + [remarks.POOLED] * self._definition.pooled
         if any(cell["failures"]["solver failed"] for cell in cells):
             stiff = setting("solver", '"kvaerno5"')

@@ -8,6 +8,7 @@ from jaxirl._base.text import brief, counted, listed_roots, table
 from jaxirl._base.wording import either
 from jaxirl._design.margins import THIN_DISK, THIN_PHASE
 from jaxirl._loop.controller import LOOPS
+from jaxirl._study.sensitivity import EXPLAINED
 
 _MOST_ROWS = 200
 
@@ -226,6 +227,25 @@ def requirement_table(report: dict[str, Any]) -> tuple[list[str], list[list[Any]
     return ["cell", *report["cells"][0]["requirements"]], rows
 
 
+def drivers(report: dict[str, Any]) -> list[str]:
+    """Of the cell in which the fewest runs pass, among those where some do."""
+    number, cell = min(enumerate(report["cells"]), key=lambda item: item[1]["meets"] or 2)
+    if not cell["sensitivity"]:
+        return []
+    what = EXPLAINED.get(cell["sensitivity_of"], cell["sensitivity_of"]) + f" in cell {number}" * (
+        len(report["cells"]) > 1
+    )
+    ranked = ", ".join(f"{each['name']} ({each['index']:.0%})" for each in cell["sensitivity"][:4] if each["index"])
+    text = (
+        f"What drives {what}, by its share of the variance: {ranked}."
+        if ranked
+        else f"No one parameter stands out in {what}."
+    )
+    if cell["sensitivity_resolution"] > 0.05:
+        text += f" The runs are too few to tell a share under {cell['sensitivity_resolution']:.0%} from chance."
+    return [text]
+
+
 def describe_study(report: dict[str, Any]) -> str:
     cells, lines = report["cells"], [study_verdict(report)]
     lines += [f"{report['runs']:,} runs a cell; shares with exact 95% intervals", table(*study_table(report))]
@@ -238,5 +258,5 @@ def describe_study(report: dict[str, Any]) -> str:
         lines.append(
             f"Half the runs stop tracking at {next(iter(cells[0]['settings']))} = {edge['estimate']:.4g} ({bracket})."
         )
-    lines += [f"Note: {note}" for note in report["notes"]]
+    lines += [*drivers(report), *(f"Note: {note}" for note in report["notes"])]
     return "\n".join([*lines, "", *describe_choices(report["choices"])]).rstrip()

@@ -44,8 +44,8 @@ class Tuning(Result):
     def _figures(self) -> dict[str, Callable[[Any], Any]]:
         return {"loss": self.plot}
 
-    def _write(self, folder: Path) -> None:
-        self.scenario.save(folder / "tuned.toml")
+    def _files(self, folder: Path) -> dict[str, bytes]:
+        return {"tuned.toml": self.scenario._toml()}
 
     def _notes(self) -> list[str]:
         tuned, notes = self._tuned, []

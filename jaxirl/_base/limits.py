@@ -1,5 +1,8 @@
 """Sizes past which input is refused before anything is allocated."""
 
+import itertools
+import re
+
 from jaxirl._base.errors import InputError
 
 FILE_BYTES = 256 * 2**20
@@ -16,8 +19,19 @@ EXPANDED_BYTES = 128 * 2**20
 NESTING = 32
 EXPRESSION_LENGTH = 1_000
 EXPRESSION_DEPTH = 50
+TABLE_CELLS = 50_000_000
+
+_QUOTED = re.compile(r'"""(?s:\\.|.)*?(?:"{3,5}|\Z)|"(?:\\.|[^"\n])*+"?|' r"'''(?s:.)*?(?:'{3,5}|\Z)|'[^'\n]*+'?|#.*")
 
 
 def require_at_most(what: str, size: float, limit: int, advice: str) -> None:
     if size > limit:
         raise InputError(f"{what}: {size:,.0f} is over the limit of {limit:,}. {advice}")
+
+
+def require_shallow(what: str, text: str) -> None:
+    """Of TOML or JSON, before a parser meets it: theirs take quadratic memory for a key of many parts."""
+    marks = re.sub(r"[^\[\]{}.=,\n]+", "", _QUOTED.sub("", text))
+    depth = max(itertools.accumulate(1 if mark in "[{" else -1 for mark in re.findall(r"[\[\]{}]", marks)), default=0)
+    parts = max(map(len, re.findall(r"\.\.+", marks)), default=0) + 1
+    require_at_most(f"{what}: the depth of nesting", max(depth, parts), NESTING, "No setting needs so many levels.")

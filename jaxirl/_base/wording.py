@@ -22,3 +22,9 @@ def setting(key: str, value: str) -> str:
 
 def command(name: str) -> str:
     return either(f"jaxirl.{name}()", f"jaxirl {name}")
+
+
+def table_option(name: str) -> str:
+    """A choice about how a table is read."""
+    key = {"time": "time_column", "column": "columns"}.get(name, name)
+    return either(f"reference.{key}", "--" + name.replace("_", "-"))

@@ -1,41 +1,18 @@
 """The commands. Each imports what it needs when it runs, so that --help is instant."""
 
 import dataclasses
-import json
-import sys
 from pathlib import Path
 from typing import Any
 
 from cyclopts import App
 
 from jaxirl._base.errors import InputError
-from jaxirl._base.text import printable
 from jaxirl._base.version import VERSION
 from jaxirl._cli.options import Flag, OutputOptions, Repeated, ScenarioOptions, TableOptions, parse_sweeps
+from jaxirl._cli.output import Output
 
 app = App(name="jaxirl", version=VERSION, help="Will this online learning controller hold up on my plant?")
 _SCENARIO, _TABLE, _OUTPUT = ScenarioOptions(), TableOptions(), OutputOptions()
-
-
-def _folder(output: OutputOptions, command: str, *identity: Any) -> Path:
-    from jaxirl._files.store import fingerprint
-
-    folder = output.out or Path("results") / f"{command}-{fingerprint(identity)[:8]}"
-    if any(path.exists() and not path.is_dir() for path in (folder, *folder.parents)):
-        raise InputError(f"--out {folder}: a file is in the way. Give a folder.")
-    return folder
-
-
-def _deliver(output: OutputOptions, folder: Path, result: Any, *companions: Any) -> None:
-    """Print first, so that a failed write loses nothing."""
-    if output.json:
-        more = {type(other).__name__.lower(): other.to_dict() for other in companions}
-        print(json.dumps(result.to_dict() | more | {"out": str(folder)}, allow_nan=False), flush=True)
-    else:
-        print(*(result, *companions), sep="\n\n", flush=True)
-    for each in (result, *companions):
-        each.save(folder, None if output.no_plots else output.figures)
-    print(printable(f"Saved in {folder}"), file=sys.stderr)
 
 
 @app.command(sort_key=0)
@@ -55,7 +32,7 @@ def run(
     import jaxirl
 
     described = given.scenario(scenario, table)
-    _deliver(output, _folder(output, "run", described.to_dict()), jaxirl.run(described))
+    Output(output, "run", scenario, described.to_dict()).deliver(jaxirl.run(described))
 
 
 @app.command(sort_key=1)
@@ -80,7 +57,7 @@ def study(
     Args:
         scenario: A TOML file. By default the paper's example.
         runs: For each cell. By default 1,024.
-        spread: Each entry of A and B is multiplied by a draw from 1 ± this. By default 0.2.
+        spread: Each of the plant's numbers is multiplied by a draw from 1 ± this. By default 0.2.
         sweep: KEY=a,b,c or KEY=FROM:TO:COUNT[:log]; repeat it for a grid.
         plants: A folder of plant files, to run in place of random plants.
         stability: Whether to check each run's final loop. By default on a linear plant.
@@ -91,21 +68,25 @@ def study(
     import jaxirl
     from jaxirl._api.study import define
     from jaxirl._files.plants import files_in
+    from jaxirl._files.writing import csv_bytes, write_keeping
     from jaxirl._study.definition import SIGMA_SWEEP
+    from jaxirl._study.identity import as_in_format_1
 
     described = given.scenario(scenario, table, spread=spread, plants=plants and files_in(plants))
     default = not (scenario or given.plant or plants or given.law or sweep)
     default = default and described._specification.settings.law == "projection"
     swept = {"sigma": SIGMA_SWEEP} if default else parse_sweeps(sweep)
     # The default keeps the folder name that it had when stability was off, so that such studies still resume.
-    named = {"stability": {None: False, False: None, True: True}[stability], "scenario": described.to_dict()}
-    folder = _folder(output, "study", define(described, runs, swept, transients, stability).record() | named)
+    named = {"stability": {None: False, False: None, True: True}[stability]}
+    named["scenario"] = as_in_format_1(described.to_dict(), described.to_dict())  # type: ignore[assignment]
+    place = Output(output, "study", scenario, define(described, runs, swept, transients, stability).record() | named)
+    folder = place.folder
     result = jaxirl.study(
         described, runs=runs, sweep=swept, out=folder, client=scheduler, stability=stability, transients=transients
     )
-    _deliver(output, folder, result, *([jaxirl.contraction()] if default else []))
+    place.deliver(result, *([jaxirl.contraction()] if default else []))
     if csv:
-        result.to_csv(folder / "study.csv")
+        write_keeping(folder, {"study.csv": csv_bytes(result.to_pandas())})
 
 
 @app.command(sort_key=2)
@@ -135,7 +116,8 @@ def replay(
     inside = (study_dir if study_dir.is_dir() else study_dir.parent) / "replay-{cell}-{run}".format(
         **replayed.to_dict()
     )
-    _deliver(output, _folder(dataclasses.replace(output, out=output.out or inside), "replay"), replayed)
+    identity = replayed.scenario.to_dict(), replayed.to_dict()["run"]
+    Output(dataclasses.replace(output, out=output.out or inside), "run", None, *identity).deliver(replayed)
 
 
 @app.command(sort_key=3)
@@ -154,15 +136,15 @@ def compare(
 
     Args:
         scenario: A TOML file. By default the paper's example.
-        laws: Which, with commas between. By default all five.
+        laws: Which, with commas between. By default all that apply.
         runs: For each controller.
-        spread: Each entry of A and B is multiplied by a draw from 1 ± this. By default 0.2.
+        spread: Each of the plant's numbers is multiplied by a draw from 1 ± this. By default 0.2.
     """
     import jaxirl
 
     described = given.scenario(scenario, table, spread=spread)
-    folder = _folder(output, "compare", described.to_dict(), laws, runs)
-    _deliver(output, folder, jaxirl.compare(described, laws=_names(laws and [laws]), runs=runs))
+    place = Output(output, "compare", scenario, described.to_dict(), laws, runs)
+    place.deliver(jaxirl.compare(described, laws=_names(laws and [laws]), runs=runs))
 
 
 @app.command(sort_key=4)
@@ -187,7 +169,7 @@ def tune(
 
     Args:
         scenario: A TOML file. By default the paper's example.
-        spread: Each entry of A and B is multiplied by a draw from 1 ± this. By default 0.2.
+        spread: Each of the plant's numbers is multiplied by a draw from 1 ± this. By default 0.2.
         free: What to tune, as in sigma,observer.actor,R. By default the rates and initial weights.
         cvar: A level such as 0.9, to minimise the mean of the worst tenth.
         transient_weight: Of the whole run's RMSE in the cost, beside the last quarter's.
@@ -202,8 +184,8 @@ def tune(
     described = given.scenario(scenario, table, spread=spread)
     options: dict[str, Any] = {"free": _names(free), "cvar": cvar, "steps": steps, "batch": batch, "rate": rate}
     options |= {"transient_weight": transient_weight, "effort_weight": effort_weight, "test_runs": test_runs}
-    folder = _folder(output, "tune", described.to_dict(), options)
-    _deliver(output, folder, jaxirl.tune(described, **options))
+    place = Output(output, "tune", scenario, described.to_dict(), options)
+    place.deliver(jaxirl.tune(described, **options))
 
 
 @app.command(sort_key=5)
@@ -218,34 +200,57 @@ def stress(
     table: TableOptions = _TABLE,
     output: OutputOptions = _OUTPUT,
 ) -> None:
-    """Search by gradient for the worst plant within the spread, and write worst.toml.
+    """Search for the worst plant within the spread, and write worst.toml.
 
     Args:
         scenario: A TOML file. By default the paper's example.
-        spread: Each entry of A and B may be multiplied by 1 ± this. By default 0.2.
-        starts: Of the search.
-        steps: From each start.
+        spread: Each of the plant's numbers may be multiplied by 1 ± this. By default 0.2.
+        starts: Plants to try in each step.
+        steps: Of the search.
     """
     import jaxirl
 
     described = given.scenario(scenario, table, spread=spread)
-    folder = _folder(output, "stress", described.to_dict(), starts, steps)
-    _deliver(output, folder, jaxirl.stress(described, starts=starts, steps=steps))
+    place = Output(output, "stress", scenario, described.to_dict(), starts, steps)
+    place.deliver(jaxirl.stress(described, starts=starts, steps=steps))
 
 
 @app.command(sort_key=6)
+def margins(
+    scenario: Path | None = None,
+    /,
+    *,
+    spread: float | None = None,
+    given: ScenarioOptions = _SCENARIO,
+    table: TableOptions = _TABLE,
+    output: OutputOptions = _OUTPUT,
+) -> None:
+    """Search for the gain, delay and multiple of the uncertainty at which the loop first fails.
+
+    Args:
+        scenario: A TOML file. By default the paper's example.
+        spread: The stated uncertainty, as a share of each of the plant's numbers. By default 0.2.
+    """
+    import jaxirl
+
+    described = given.scenario(scenario, table, spread=spread)
+    Output(output, "margins", scenario, described.to_dict()).deliver(jaxirl.margins(described))
+
+
+@app.command(sort_key=7)
 def inspect(file: str, /, *, table: TableOptions = _TABLE, json: Flag = False) -> None:
     """What a plant or reference file holds, and what to expect of it.
 
     Args:
-        file: A plant (.json, .toml, .mat, .npz) or a table (CSV, TSV, text).
+        file: A plant (.json, .toml, .mat, .npz) or a table (CSV, TSV, text, .xlsx).
         json: Print one JSON object in place of the summary.
     """
     from json import dumps
 
     import jaxirl
 
-    found = jaxirl.inspect(file, time=table.time, columns=table.column, decimal=table.decimal)
+    options = dataclasses.asdict(table)
+    found = jaxirl.inspect(file, columns=options.pop("column"), **options)
     print(dumps(found.to_dict(), allow_nan=False) if json else found)
 
 

@@ -29,6 +29,12 @@ class TableOptions:
     "A value column; repeat it for several."
     decimal: Literal[".", ","] | None = None
     "The decimal mark, where the file leaves it open."
+    time_unit: str | None = None
+    "The unit of the time column, such as ms, days or '10 ms', in place of what the file suggests."
+    date_order: Literal["day-first", "month-first"] | None = None
+    "Where the dates leave it open."
+    sheet: str | None = None
+    "A workbook's sheet, by name or by number from 0."
 
 
 @Parameter(name="*", group="Scenario")
@@ -57,15 +63,14 @@ class ScenarioOptions:
         chosen = {
             "reference.time_column": table.time,
             "reference.columns": table.column,
-            "reference.decimal": table.decimal,
-        }
+        } | {f"reference.{name}": getattr(table, name) for name in ("decimal", "time_unit", "date_order", "sheet")}
         if not self.reference and any(chosen.values()):
-            raise InputError("--time, --column and --decimal choose from a table. Give one with --reference FILE.")
+            raise InputError("--time, --column and their like choose from a table. Give one with --reference FILE.")
         given = {"plant": self.plant, "model": self.model, "reference": self.reference, "law": self.law}
         given |= {"controller": self.controller, "noise": self.noise, "seed": self.seed} | chosen | more  # type: ignore[arg-type]
         changes = {key: parse_value(text) for key, text in (assignment("--set", item) for item in self.set or ())}
-        # How to read a table must be known before it is read.
-        early = {key: changes.pop(key) for key in list(changes) if key in chosen}
+        # How to read a file must be known before it is read.
+        early = {key: changes.pop(key) for key in list(changes) if key in chosen or key.split(".")[-1] == "dt"}
         return Scenario.set(as_scenario(file, **given | early), changes)
 
 
@@ -91,6 +96,7 @@ def assignment(option: str, text: str) -> tuple[str, str]:
 
 def parse_value(text: str) -> Any:
     """A number, TOML or JSON; else the text itself."""
+    limits.require_shallow(text[:20], text)
     readers = (int, float, lambda value: tomllib.loads(f"value = {value}")["value"], json.loads)
     for read in readers:
         try:

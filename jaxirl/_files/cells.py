@@ -3,19 +3,30 @@
 import collections
 import csv
 import dataclasses
+import itertools
 import re
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from jaxirl._base import limits
 from jaxirl._base.errors import InputError
+from jaxirl._base.wording import table_option
+from jaxirl._files.clocks import CLOCK
 from jaxirl._files.reading import read_text
+from jaxirl._files.time_units import spelt_unit
+from jaxirl._files.workbooks import is_workbook, workbook_text
 
 _NUMERIC = re.compile(r"[+-]?(\d[\d.,' ]*|[.,]\d+)([eEdD][+-]?\d+)?")
-CLOCK = re.compile(r"(\d{1,4}[-/.]\d\d?[-/.]\d{1,4}[ T]+)?\d+:\d\d.*|\d{4}-\d\d-\d\d")
 # A spreadsheet's errors, such as #N/A and #DIV/0!, are cells and not comments.
 _COMMENT = re.compile(r"\s*(%|#(?!N/A|[A-Z/0]+[!?]))")
 _BAD_NUMBER = re.compile(r"[+-]?(nan|inf|infinity)|n/?a|null|none|#\S+|\W*(\d.*)?", re.IGNORECASE)
+_MISSING = re.compile(r"[+-]?(nan|inf)|n/a|null|#\S+", re.IGNORECASE)
+_SCOPE = re.compile(
+    r"(?P<start>(x[ _]?)?start|x0|xorigin)|(?P<step>(x[ _]?)?incr(ement)?|sampl\w+ (interval|period)|delta_x)",
+    re.IGNORECASE,
+)
+TIME_NAME = re.compile(r"^t$|^t\W|^t_|time(?!\s*_?step)|zeit|temps|tiempo|sec|stamp", re.IGNORECASE)
+_LONGEST_HEADING = 10_000
 _TIDY = str.maketrans({"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\u2019": "'", "\u200b": None})
 
 
@@ -23,6 +34,8 @@ _TIDY = str.maketrans({"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " 
 class Sheet:
     """Attributes:
     lines: each row's line number in the file.
+    above: the rows before the data.
+    increment: the start and the step of the time, if an instrument wrote them above the data.
     """
 
     names: list[str | None]
@@ -30,6 +43,8 @@ class Sheet:
     lines: list[int]
     delimiter: str
     notes: list[str]
+    above: list[list[str]]
+    increment: tuple[str, str] | None
 
 
 def is_number(cell: str) -> bool:
@@ -53,7 +68,31 @@ def _is_data(cells: list[str]) -> bool:
 
 
 def _is_damaged_data(cells: list[str]) -> bool:
+    if len(cells) > 1 and all(_MISSING.fullmatch(cell) for cell in cells):
+        return True
     return len(cells) > 1 and any(map(is_number, cells)) and _BAD_NUMBER.fullmatch(cells[0]) is not None
+
+
+def _is_damaged_first_row(cells: list[str], below: list[str]) -> bool:
+    """It has a number where the data has one. A heading may number its columns, but then from 0 or 1 in turn."""
+    numbers = [cell for cell, other in zip(cells, below, strict=False) if is_number(cell) and is_number(other)]
+    if cells[0] and (CLOCK.fullmatch(cells[0]) or _is_damaged_data(cells)):
+        return len(cells) > 1
+    numbered = not cells[0] and numbers == [str(i) for i in range(len(numbers))] and len(numbers) > 1
+    return bool(numbers) and len(cells) == len(below) and not numbered and not TIME_NAME.search(cells[0])
+
+
+def _increment(rows: list[list[str]]) -> tuple[str, str] | None:
+    """Takes an oscilloscope's start and increment out of the rows: they stand beside or under their names."""
+    found = {}
+    for row, below in itertools.pairwise(rows[:40]):
+        for place, cell in enumerate(row[:100]):
+            if match := _SCOPE.fullmatch(cell):
+                beside = place == 0 and len(row) > 1 and is_number(row[1])
+                values, at = (row, 1) if beside else (below, place)
+                if at < len(values) and is_number(values[at]) and (beside or (place and not _is_data([below[0]] * 2))):
+                    found[match.lastgroup], row[place], values[at] = values[at], "", ""
+    return (found.get("start", "0"), found["step"]) if "step" in found else None
 
 
 def _delimiter(lines: list[str]) -> str | None:
@@ -70,8 +109,10 @@ def _delimiter(lines: list[str]) -> str | None:
     return next((mark for mark, count in counts.items() if count and count >= 0.5 * most), None)
 
 
-def read_sheet(path: Path) -> Sheet:
-    text = read_text(path).translate(_TIDY)
+def read_sheet(path: Path, sheet: str | int | None = None) -> Sheet:
+    text = (workbook_text(path, sheet) if is_workbook(path) else read_text(path)).translate(_TIDY)
+    marks = max(text.count(mark) for mark in "\t;|,")
+    limits.require_at_most(f"{path}: the number of cells", marks, limits.TABLE_CELLS, "Save only what is needed.")
     limits.require_at_most(f"{path}: the number of lines", text.count("\n"), limits.STEPS, "Resample the table.")
     numbered = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;|"')]
     try:
@@ -82,18 +123,22 @@ def read_sheet(path: Path) -> Sheet:
         rows = [_split(line, delimiter or ",") for _, line in numbered]
     except csv.Error as error:
         raise InputError(f"{path}: cannot be read as a table ({error}).") from None
+    if increment := _increment(rows):
+        numbered[:41] = [(n, (delimiter or ",").join(row)) for (n, _), row in zip(numbered[:41], rows, strict=False)]
     data = [i for i, row in enumerate(rows) if _is_data(row) and not _COMMENT.match(numbered[i][1])]
     if delimiter is None or len(data) < 2:
         raise InputError(f"{path}: a table needs a time column and a value column of numbers, in at least two rows.")
 
     # A row at either end with a number first is data with a gap, to be reported and not dropped.
     first, last = data[0], data[-1]
-    while first and _is_damaged_data(rows[first - 1]):
+    while (
+        first and not _COMMENT.match(numbered[first - 1][1]) and _is_damaged_first_row(rows[first - 1], rows[data[0]])
+    ):
         first -= 1
     while last + 1 < len(rows) and (is_number(rows[last + 1][0]) or _is_damaged_data(rows[last + 1])):
         last += 1
     width = collections.Counter(len(rows[i]) for i in data).most_common(1)[0][0]
-    names = _header([line for _, line in numbered[:first]], delimiter, width, rows[first])
+    names = _header([line[:_LONGEST_HEADING] for _, line in numbered[:first]], delimiter, width, rows[data[0]])
     repeated = rows[first - 1] if first else None
     kept = [i for i in range(first, last + 1) if rows[i] != repeated and not _COMMENT.match(numbered[i][1])]
     for i in kept:
@@ -109,7 +154,7 @@ def read_sheet(path: Path) -> Sheet:
         if any(map(is_number, rows[i]))
     ]
     padded = [(rows[i] + [""] * len(names))[: len(names)] for i in kept]
-    return Sheet(names, padded, [numbered[i][0] for i in kept], delimiter, notes)
+    return Sheet(names, padded, [numbered[i][0] for i in kept], delimiter, notes, rows[:first], increment)
 
 
 def _header(lines: list[str], delimiter: str, width: int, first_row: list[str]) -> list[str | None]:
@@ -125,7 +170,8 @@ def _header(lines: list[str], delimiter: str, width: int, first_row: list[str]) 
     found = [names_in(line) for line in lines[-2:]]
     if len(found) == 2 and found[0] and sum(map(bool, found[0])) >= filled:
         units = found[1] or _split(lines[-1], delimiter)
-        if all(re.fullmatch(r"[(\[].*[)\]]|\S{0,4}|\S+/\S+", cell) for cell in units) and len(units) >= filled:
+        short = all(re.fullmatch(r"[(\[].*[)\]]|\S{0,4}|\S+/\S+", cell) for cell in units)
+        if (short or any(map(spelt_unit, units)) and any(map(TIME_NAME.search, found[0]))) and len(units) >= filled:
             found.pop()
     if found and found[-1]:
         return [name or None for name in (found[-1] + [""] * width)[:width]]
@@ -160,7 +206,7 @@ def number_reader(path: Path, cells: Iterable[str], delimiter: str, decimal: str
         if not proven and unsure:
             raise InputError(
                 f"{path}: {unsure!r} could have a decimal mark or a thousands separator. Say which is the decimal "
-                "mark with --decimal , or --decimal . (reference.decimal)."
+                f"mark with {table_option('decimal')}."
             )
         decimal = proven.pop() if proven else "."
     grouping = re.escape("." if decimal == "," else ",")

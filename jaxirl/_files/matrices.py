@@ -1,8 +1,11 @@
 """Named arrays from .mat and .npz files. Sizes are checked from the headers, and nothing is unpickled."""
 
 import math
+import struct
 import warnings
 import zipfile
+import zlib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +15,27 @@ from jaxirl._base import limits
 from jaxirl._base.errors import InputError
 from jaxirl._files.reading import require_file
 
-WANTED = {"A", "B", "C", "D", "E", "a", "b", "c", "d", "x0", "dt", "Ts"}
+PERIODS = ("tsam", "dt", "ts", "sampletime", "sample_time")
+DELAYS = ("inputdelay", "input_delay", "dead_time", "outputdelay", "iodelay", "iodelaymatrix", "internaldelay")
+NAMES = {"inputs": ("inputname", "inname"), "outputs": ("outputname", "outname"), "states": ("statename", "stname")}
+# In lower case.
+WANTED = {
+    *"abcde",
+    "x0",
+    "num",
+    "den",
+    "kp",
+    "ki",
+    "kd",
+    "timeunit",
+    *PERIODS,
+    *DELAYS,
+    *NAMES,
+    *sum(NAMES.values(), ()),
+}
 # The value of a MATLAB object, such as an ss model, which only MATLAB can open.
 OBJECT = object()
+_COMPRESSED = 15
 
 
 def read_arrays(path: Path) -> dict[str, Any]:
@@ -47,7 +68,7 @@ def _require_small(path: Path, name: str, shape: tuple[int, ...]) -> None:
 def _loadable(path: Path, name: str, shape: tuple[int, ...]) -> bool:
     if name in ("A", "B", "C", "D"):
         _require_small(path, name, shape)
-    return name in WANTED and math.prod(shape) <= limits.STATES**2
+    return name.lower() in WANTED and math.prod(shape) <= limits.STATES**2
 
 
 def _read_npz(path: Path) -> dict[str, Any]:
@@ -56,7 +77,7 @@ def _read_npz(path: Path) -> dict[str, Any]:
         for member in archive.namelist():
             name = member.removesuffix(".npy")
             found[name] = None
-            if name not in WANTED:
+            if name.lower() not in WANTED:
                 continue
             with archive.open(member) as file:
                 old = np.lib.format.read_magic(file) == (1, 0)
@@ -67,7 +88,7 @@ def _read_npz(path: Path) -> dict[str, Any]:
                     raise InputError(
                         f"{path}: {name} is a pickled object, which is never loaded. Save np.asarray({name}, float)."
                     )
-                if dtype.kind in "biufc" and _loadable(path, name, shape):
+                if dtype.kind in "biufcU" and dtype.itemsize < 2000 and _loadable(path, name, shape):
                     file.seek(0)
                     found[name] = np.lib.format.read_array(file, allow_pickle=False)
     return found
@@ -89,14 +110,56 @@ def _read_mat(path: Path) -> dict[str, Any]:
         try:
             listed = scipy.io.whosmat(path)
         except TypeError:  # SciPy cannot list a file that holds an object.
-            loaded = scipy.io.loadmat(path, variable_names=list(WANTED))
-            return {name: plain(name, loaded[name]) for name in loaded if name in WANTED} | {"an object": OBJECT}
+            names = _within_limit(path, lambda name: name.lower() in WANTED)
+            loaded = scipy.io.loadmat(path, variable_names=names)
+            return {name: plain(name, loaded[name]) for name in names if name in loaded} | {"an object": OBJECT}
         names = [name for name, shape, _ in listed if _loadable(path, name, shape)]
         if "A" not in names:
             names += [name for name, shape, kind in listed if kind in ("struct", "object") and math.prod(shape) == 1]
+        _within_limit(path, names.__contains__)
         loaded = scipy.io.loadmat(path, variable_names=names)
     visible = [name for name, _, _ in listed if not name.startswith("__")]
     return {name: plain(name, loaded[name]) if name in loaded else None for name in visible}
+
+
+def _within_limit(path: Path, wanted: Callable[[str], bool]) -> list[str]:
+    """The wanted variables of a version 5 file, once it is known that they do not expand too far.
+
+    SciPy loads a struct whole, so its expanded bytes are counted first, without keeping them.
+    """
+    names, total = [], 0
+    with path.open("rb") as file:
+        order = {b"IM": "<", b"MI": ">"}.get(file.read(128)[126:])
+        while order and len(tag := file.read(8)) == 8:
+            kind, size = struct.unpack(order + "II", tag)
+            rest, stream = file.read(min(size, limits.FILE_BYTES)), zlib.decompressobj()
+            head = stream.decompress(rest, 1024) if kind == _COMPRESSED else tag + rest[:1024]
+            if not wanted(name := _variable_name(head, order)):
+                continue
+            names.append(name)
+            total += len(head) if kind == _COMPRESSED else size
+            while (
+                kind == _COMPRESSED
+                and total <= limits.EXPANDED_BYTES
+                and (more := stream.decompress(stream.unconsumed_tail, 2**24))
+            ):
+                total += len(more)
+            if total > limits.EXPANDED_BYTES:
+                raise InputError(
+                    f"{path}: {name} expands to over the limit of {limits.EXPANDED_BYTES:,} bytes. Save the plant's "
+                    "matrices on their own, without any logs."
+                )
+    return names
+
+
+def _variable_name(head: bytes, order: str) -> str:
+    """It follows the flags and the dimensions. A short element keeps its length inside its tag."""
+    place = 24
+    for _ in range(2):
+        kind, size = struct.unpack_from(order + "II", head.ljust(place + 8, b"\0"), min(place, 1024))
+        start, size = (place + 4, kind >> 16) if kind >> 16 else (place + 8, min(size, 1024))
+        place = -(-(start + size) // 8) * 8
+    return head[start : start + size].decode("latin-1")
 
 
 def _read_hdf5(path: Path) -> dict[str, Any]:
@@ -106,6 +169,10 @@ def _read_hdf5(path: Path) -> dict[str, Any]:
         if not isinstance(group.get(name, getlink=True), h5py.HardLink):
             return None
         node = group[name]
+        if isinstance(node, h5py.Group) and ("OCTAVE_NEW_FORMAT" in node.attrs or set(node) == {"type", "value"}):
+            raise InputError(
+                f"{path}: this is Octave's -hdf5 format. Save it with save('-v7', 'plant.mat', 'A', 'B', 'C')."
+            )
         if "MATLAB_object_decode" in node.attrs:
             return OBJECT
         if "MATLAB_sparse" in node.attrs:
@@ -116,7 +183,9 @@ def _read_hdf5(path: Path) -> dict[str, Any]:
         if node.attrs.get("MATLAB_empty") or node.external or node.is_virtual or not _loadable(path, name, node.shape):
             return None
         if node.attrs.get("MATLAB_class") == b"char":
-            return np.array("text")
+            return np.array("".join(map(chr, node[()].ravel()[:200])))
+        if node.dtype.kind not in "biufc":
+            return np.array(1j if node.dtype.names == ("real", "imag") else "")
         # MATLAB stores columns first, so HDF5 readers see its matrices transposed.
         return node[()].T if "MATLAB_class" in node.attrs or file.userblock_size else node[()]
 

@@ -6,36 +6,81 @@ from typing import Any
 import numpy as np
 
 from jaxirl._base.errors import InputError
-from jaxirl._files.matrices import OBJECT, read_arrays
+from jaxirl._base.text import brief
+from jaxirl._base.wording import setting
+from jaxirl._design.system import normalised
+from jaxirl._files.matrices import DELAYS, NAMES, OBJECT, PERIODS, WANTED, read_arrays
 from jaxirl._files.reading import read_document
+from jaxirl._scenario.labels import Label
 from jaxirl._scenario.specification import plain
+from jaxirl._scenario.values import numbers
 
 WORKSPACES = (".mat", ".npz", ".h5", ".hdf5")
 SUFFIXES = (*WORKSPACES, ".json", ".toml")
+_GAINS = ("kp", "ki", "kd")
 CODE = (".m", ".py", ".pkl", ".pickle", ".slx", ".mdl")
 
 
-def read_plant(path: Path) -> tuple[dict[str, Any], list[str]]:
-    """The settings, and notes on whatever had to be decided."""
+def read_plant(path: Path, section: str = "plant", dt: float | None = None) -> tuple[dict[str, Any], list[str]]:
+    """The settings, and notes on whatever had to be decided. `dt` is the sample time that the scenario states."""
     workspace = path.suffix.lower() in WORKSPACES
     if path.suffix.lower() in CODE:
         raise InputError(f"{path}: code and pickles are never run. Save A, B and C as .mat, .npz, .json or .toml.")
-    variables, notes = _locate(path, read_arrays(path) if workspace else read_document(path))
+    whole = read_arrays(path) if workspace else read_document(path)
+    variables, notes = _locate(path, whole, section)
     # Names differ by case in a workspace, where c may be a damping constant beside C.
     names = "ABCD" if "A" in variables else "abcd"
-    settings: dict[str, Any] = {"name": str(variables.get("name") or path.stem)}
-    for name, key in zip(names, "ABCD", strict=True):
-        value = variables.get(name)
-        if isinstance(value, np.ndarray) and value.dtype.kind not in "biuf":
-            raise InputError(
-                f"{path}: {name} must hold real numbers, but holds "
-                f"{'complex ones' if value.dtype.kind == 'c' else 'text or cells'}."
-            )
-        if isinstance(value, np.ndarray):
-            value = value.astype(float).tolist() if value.size else None
-        if value is not None and value != []:
-            settings[key] = value
-    if "C" not in settings:
+    others = {
+        name.lower(): value for name, value in variables.items() if name not in tuple(names) and value is not None
+    }
+    on_its_own = not workspace or variables is not whole or {name.lower() for name in variables} <= WANTED
+    settings: dict[str, Any] = {"name": str(variables.get("name") or path.stem) if not workspace else path.stem}
+    if variables.get(names[0]) is not None:
+        settings |= _matrices(path, variables, names, notes)
+        settings |= _without_descriptor(path, settings, variables.get("E", others.get("e")), notes)
+    else:
+        wanted = ("num", "den") if "den" in others else _GAINS
+        settings |= {name: _numbers(path, name, others[name], flat=True) for name in wanted if name in others}
+    if (
+        not workspace
+        and "parameters" in variables
+        and _has_text([settings.get(x) for x in (*"ABCD", "num", "den")] + [others.get("dead_time")])
+    ):
+        settings["parameters"] = variables["parameters"]
+    settings |= _sample_time(path, settings, others, on_its_own, dt, notes)
+    settings |= _dead_time(path, settings.get("dt"), others, notes)
+    if "timeunit" in others and (unit := "".join(map(str, np.ravel(others["timeunit"])))) not in ("", "s", "seconds"):
+        notes.append(
+            f"The time unit of {path.name} is {unit!r}. Its numbers are kept, so read s as that unit throughout."
+        )
+    if variables.get("x0") is not None and on_its_own and section != "controller":
+        settings["x0"] = plain(variables["x0"])
+    elif variables.get("x0") is not None:
+        notes.append(f"The x0 in the workspace {path.name} is not used. To start there, set plant.x0.")
+    return settings | (_names(settings, others) if section == "plant" else {}), notes
+
+
+def _has_text(value: Any) -> bool:
+    return isinstance(value, str) or (isinstance(value, list) and any(map(_has_text, value)))
+
+
+def _numbers(path: Path, name: str, value: Any, flat: bool = False) -> Any:
+    if not isinstance(value, np.ndarray):
+        return value
+    if flat and value.dtype == object and value.ndim == 2:  # MATLAB keeps a transfer matrix in cells.
+        return [[_numbers(path, name, np.asarray(cell), flat) for cell in row] for row in value]
+    if value.dtype.kind not in "biuf":
+        held = "complex ones" if value.dtype.kind == "c" else "text or cells"
+        raise InputError(f"{path}: {name} must hold real numbers, but holds {held}.")
+    return (np.atleast_1d(value.squeeze()) if flat else value).astype(float).tolist() if value.size else None
+
+
+def _matrices(path: Path, variables: dict[str, Any], names: str, notes: list[str]) -> dict[str, Any]:
+    found = {key: _numbers(path, name, variables.get(name)) for name, key in zip(names, "ABCD", strict=True)}
+    found = {key: value for key, value in found.items() if value is not None and value != []}
+    if "A" not in found:
+        raise InputError(f"{path}: its A is empty, so it is a static gain with no dynamics to control. Add a lag.")
+    if "C" not in found:
         other = names[2].swapcase()
         if other in variables and np.asarray(variables[other], object).size > 1:
             raise InputError(
@@ -43,43 +88,115 @@ def read_plant(path: Path) -> tuple[dict[str, Any], list[str]]:
                 f"{names[2]}. Rename it if it is the output matrix."
             )
         notes.append(f"{path.name} has no C, so every state is measured.")
-    E = variables.get("E")
-    if isinstance(E, list | np.ndarray) and np.shape(np.asarray(E, object)) == np.shape(
-        np.asarray(settings.get("A"), object)
-    ):
-        notes.append(
-            f"{path.name} also has E, which is not used. For E·dx/dt = Ax + Bu, save E\\A and E\\B as A and B."
-        )
+    return found
 
-    only_plant = not workspace or set(variables) <= {*names, "x0", "dt", "Ts"} or bool(notes and "struct" in notes[0])
-    for name in ("dt", "Ts"):
-        period = np.ravel(plain(variables.get(name)))[:1].tolist()
-        if period and period[0] and only_plant:
-            settings["dt"] = period[0]
-            notes.append(f"{path.name} has {name} = {period[0]}, so its matrices are taken as discrete in time.")
-        elif period and period[0]:
-            notes.append(
-                f"{path.name} is taken as continuous. If its {name} is the matrices' sample time, set plant.dt."
+
+def _without_descriptor(path: Path, settings: dict[str, Any], E: Any, notes: list[str]) -> dict[str, Any]:
+    if not isinstance(E, list | np.ndarray) or not np.asarray(E, object).size:
+        return {}
+    if np.atleast_2d(np.asarray(E, object)).shape != np.atleast_2d(np.asarray(settings["A"], object)).shape:
+        notes.append(f"The E in {path.name} does not have the shape of A, and is not used.")
+        return {}
+    try:
+        E, A, B = (np.atleast_2d(numbers(matrix)) for matrix in (E, settings["A"], settings.get("B")))
+        rows, columns = normalised(E)
+        if np.linalg.cond(rows[:, None] * E * columns) > 1e12:
+            raise ValueError("E is singular, so the model has algebraic states; remove them, as dss2ss does")
+        A, B = (np.linalg.solve(rows[:, None] * E, rows[:, None] * M) for M in (A, B if len(B) == len(A) else B.T))
+    except ValueError as error:
+        raise InputError(f"{path}: E·dx/dt = Ax + Bu cannot be solved for dx/dt: {error}.") from None
+    notes.append(f"{path.name} has E, so it is taken as E·dx/dt = Ax + Bu.")
+    return {"A": A.tolist(), "B": B.tolist()}
+
+
+def _sample_time(
+    path: Path,
+    settings: dict[str, Any],
+    others: dict[str, Any],
+    on_its_own: bool,
+    stated: float | None,
+    notes: list[str],
+) -> dict[str, Any]:
+    periods = {name: np.ravel(np.asarray(others[name], object))[:1].tolist() for name in PERIODS if name in others}
+    name = next((name for name, period in periods.items() if period and period[0]), None)
+    if name is None:
+        return {}
+    period, shown = plain(periods[name][0]), "Ts" if name == "ts" else name
+    if period is True or period in (-1, -2):
+        if stated is None:
+            raise InputError(
+                f"{path}: {shown} = {period} says that the system is discrete, but not its sample time. "
+                f"Give that with {setting('dt', 'SECONDS')}."
             )
-    if variables.get("x0") is not None and only_plant:
-        settings["x0"] = plain(variables["x0"])
-    elif variables.get("x0") is not None:
-        notes.append(f"The x0 in the workspace {path.name} is not used. To start there, set plant.x0.")
-    return settings, notes
+        return {"dt": stated}
+    if on_its_own or name == "tsam" or _looks_sampled(settings.get("A")):
+        notes.append(f"{path.name} has {shown} = {period}, so its matrices are taken as discrete in time.")
+        return {"dt": period}
+    notes.append(f"{path.name} is taken as continuous. If its {shown} is the matrices' sample time, set plant.dt.")
+    return {}
 
 
-def _locate(path: Path, variables: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
-    """The table that holds A and B: the file itself, its `plant`, or its one struct that has them."""
+def _looks_sampled(A: Any) -> bool:
+    """Stable in discrete time, with a pole that would be plainly unstable in continuous time."""
+    try:
+        poles = np.linalg.eigvals(np.atleast_2d(numbers(A)))
+    except ValueError:
+        return False
+    return bool(abs(poles).max() <= 1 + 1e-9 and poles.real.max() > 0.5)
+
+
+def _dead_time(path: Path, dt: Any, others: dict[str, Any], notes: list[str]) -> dict[str, Any]:
+    if "dead_time" in others:
+        return {"dead_time": plain(others["dead_time"])}
+    total = np.zeros((1, 1))
+    for name in [name for name in DELAYS if np.asarray(others.get(name, []), object).size]:
+        try:
+            delay = numbers(others[name])
+            if name == "internaldelay" and delay.any():
+                raise ValueError("cannot be simulated; replace it with pade(sys)")
+            delay = (
+                delay.reshape((-1, 1) if "output" in name else (1, -1)) if "io" not in name else np.atleast_2d(delay)
+            )
+            # MATLAB counts the delays of a discrete model in samples.
+            total = total + delay * (dt if isinstance(dt, int | float) and "_" not in name else 1)
+        except ValueError as error:
+            raise InputError(f"{path}: its {name} {error}.") from None
+    if not total.any():
+        return {}
+    total = total[0] if np.all(total == total[0]) else total
+    notes.append(f"{path.name} has a delay, which is simulated as a dead time of {brief(total)} s.")
+    return {"dead_time": total.tolist()}
+
+
+def _names(settings: dict[str, Any], others: dict[str, Any]) -> dict[str, list[str]]:
+    """Those that fit: a file may use the same words for counts or for descriptions."""
+    shapes = {key: np.shape(np.asarray(settings.get(key), object)) for key in "ABC"}
+    counts = {"states": shapes["A"][:1], "inputs": shapes["B"][1:] or (1,), "outputs": shapes["C"][:-1] or (1,)}
+    counts["outputs"] = counts["outputs"] if "C" in settings else counts["states"]
+    found = {}
+    for kind, aliases in NAMES.items():
+        given = next((others[name] for name in (kind, *aliases) if name in others), None)
+        cells = [np.ravel(cell).tolist() for cell in np.ravel(np.asarray(given, object))]
+        texts = [cell[0].strip() for cell in cells if len(cell) == 1 and isinstance(cell[0], str)]
+        distinct = len({Label.of(text).name for text in texts} - {""})
+        if distinct == len(cells) and ("A" not in settings or counts[kind] == (distinct,)):
+            found[kind] = texts
+    return found
+
+
+def _locate(path: Path, variables: dict[str, Any], section: str) -> tuple[dict[str, Any], list[str]]:
+    """The table that holds the system: the file itself, its section, or its one struct that has one."""
+    forms = [("A", "B"), ("a", "b"), ("num", "den"), ("Num", "Den")]
+    forms += [(name,) for gain in _GAINS for name in (gain, gain.capitalize())] * (section == "controller")  # type: ignore[misc]
 
     def has_plant(table: Any) -> bool:
-        return isinstance(table, dict) and any(
-            all(table.get(name) is not None for name in pair) for pair in ("AB", "ab")
-        )
+        return isinstance(table, dict) and any(all(table.get(name) is not None for name in form) for form in forms)
 
     if has_plant(variables):
         return variables, []
-    if has_plant(variables.get("plant")):
-        return variables["plant"], []
+    for name in (section, "plant")[: 1 + (section == "model")]:
+        if has_plant(variables.get(name)):
+            return variables[name], []
     inner = [name for name, value in variables.items() if has_plant(value)]
     if len(inner) == 1:
         return variables[inner[0]], [f"The matrices come from the struct {inner[0]!r} in {path.name}."]
@@ -92,7 +209,7 @@ def _locate(path: Path, variables: dict[str, Any]) -> tuple[dict[str, Any], list
         )
     listed = ", ".join(list(variables)[:30]) or "nothing"
     raise InputError(
-        f"{path}: a plant needs matrices named A and B (and C), but the file "
+        f"{path}: a plant needs matrices named A and B (and C), or num and den, but the file "
         f"holds {listed}. Save them under those names."
     )
 

@@ -8,6 +8,7 @@ from typing import Any
 
 from jaxirl._base import limits
 from jaxirl._base.errors import InputError
+from jaxirl._scenario.specification import plain
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF8, "utf-8-sig"),
@@ -34,7 +35,7 @@ def read_text(path: Path) -> str:
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}).") from None
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise InputError(f"{path}: this is a workbook or an archive, not text. Export the sheet as CSV.")
+        raise InputError(f"{path}: this is an old workbook or an archive, not text. Save it as .xlsx or CSV.")
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
     if encoding is None and raw[:200].count(0) > len(raw[:200]) / 4:
         encoding = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
@@ -51,6 +52,7 @@ def read_text(path: Path) -> str:
 def read_document(path: Path) -> dict[str, Any]:
     """A JSON or TOML file."""
     text = read_text(path)
+    limits.require_shallow(str(path), text)
     is_json = path.suffix.lower() == ".json" or text.lstrip().startswith("{")
 
     def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -65,4 +67,4 @@ def read_document(path: Path) -> dict[str, Any]:
         raise InputError(f"{path}: this is not valid {'JSON' if is_json else 'TOML'}: {error}.") from None
     if not isinstance(document, dict):
         raise InputError(f'{path}: expected named entries, as in {{"A": ..., "B": ...}}.')
-    return document
+    return plain(document)

@@ -37,14 +37,14 @@ def require_format(path: Path, version: Any) -> None:
         raise InputError(f"{path}: it has format {version}, newer than {FORMAT}. Upgrade jaxirl.")
 
 
-def write_dataset(path: Path, dataset: xr.Dataset) -> None:
+def dataset_bytes(dataset: xr.Dataset) -> bytes:
     # Built in memory: HDF5 can crash the process when a disk fills under it.
     buffer = io.BytesIO()
     # Not `to_netcdf`, which would take a lock on whatever Dask cluster is connected.
     with xr.backends.H5NetCDFStore.open(buffer, mode="w", lock=False) as store:
         dataset.dump_to_store(store)
     # Not `getbuffer`: Python 3.12 can crash collecting a view that a traceback keeps alive.
-    write_bytes(path, buffer.getvalue())
+    return buffer.getvalue()
 
 
 def read_dataset(path: Path) -> xr.Dataset:

@@ -11,14 +11,13 @@ from jaxirl._base.errors import InputError
 from jaxirl._files.plants import WORKSPACES, read_plant
 from jaxirl._files.reading import read_document
 from jaxirl._files.tables import read_table
-from jaxirl._files.writing import write_bytes
 from jaxirl._scenario.schema import FORMAT
 from jaxirl._scenario.specification import Specification
 
 
 def read_scenario(path: Path) -> tuple[dict[str, Any], list[str]]:
     data = {"A": None} if path.suffix.lower() in WORKSPACES else read_document(path)
-    if "A" in data:
+    if "A" in data or "den" in data:
         raise InputError(f"{path}: this is a plant, not a scenario. Give it as --plant {path}, or Scenario(plant=...).")
     return embed_files(data, path.parent)
 
@@ -27,13 +26,15 @@ def embed_files(data: dict[str, Any], folder: Path) -> tuple[dict[str, Any], lis
     """Replace each `file` by what it holds, so that a stored scenario stands on its own."""
     data, notes = copy.deepcopy(data), []
     named = [
-        name for name in ("plant", "model", "reference") if isinstance(data.get(name), dict) and "file" in data[name]
+        name
+        for name in ("plant", "model", "controller", "reference")
+        if isinstance(data.get(name), dict) and "file" in data[name]
     ]
     for section in named:
         given = getattr(Specification({"plant": {}, section: data[section]}).settings, section)
         path = folder / Path(data[section].pop("file")).expanduser()
         if section == "reference":
-            table = read_table(path, given.time_column, given.columns, given.decimal)
+            table = read_table(path, given)
             columns = [table.names[i] or i for i in table.value_columns]
             found = {"kind": "table", "name": path.name, "time": table.time.tolist(), "values": table.values.tolist()}
             data[section] |= found | {
@@ -42,13 +43,17 @@ def embed_files(data: dict[str, Any], folder: Path) -> tuple[dict[str, Any], lis
             }
             notes += table.notes
         else:
-            found, said = read_plant(path)
+            found, said = read_plant(path, section, given.dt or _stated_dt(data))
             data[section], notes = found | data[section], notes + said
     return data, notes
 
 
-def write_scenario(path: Path, data: dict[str, Any]) -> None:
+def _stated_dt(data: dict[str, Any]) -> float | None:
+    return Specification({"plant": {}, "simulation": data.get("simulation", {})}).settings.simulation.dt
+
+
+def scenario_bytes(data: dict[str, Any]) -> bytes:
     text = tomli_w.dumps({"format": FORMAT} | data)
     # One line for each row of numbers, where the library writes one for each number.
     text = re.sub(r"\[\n((?:\s*[-+\d.e]+,\n)+)\s*\]", lambda match: f"[{' '.join(match[1].split()).rstrip(',')}]", text)
-    write_bytes(path, text.encode())
+    return text.encode()

@@ -106,7 +106,7 @@ class Store:
             return None
 
     def _path(self, chunk: Chunk) -> Path:
-        return self.folder / "chunks" / f"{chunk.cell}-{chunk.start}-{chunk.stop}.npz"
+        return self.folder / "chunks" / f"{'-'.join(map(str, chunk.stored))}.npz"
 
     def read(self, chunk: Chunk, warn: Callable[[str], None]) -> Metrics | None:
         path = self._path(chunk)
@@ -117,7 +117,7 @@ class Store:
             names = arrays.pop("metrics", np.array([])).tolist()
             if (
                 str(arrays.pop("study", "")) == self.identity
-                and arrays.pop("chunk", np.array([])).tolist() == list(chunk)
+                and arrays.pop("chunk", np.array([])).tolist() == chunk.stored
                 and names == list(arrays)
             ):
                 return arrays
@@ -126,14 +126,14 @@ class Store:
 
     def write(self, chunk: Chunk, metrics: Metrics) -> None:
         results.write_arrays(
-            self._path(chunk), {"study": self.identity, "chunk": chunk, "metrics": list(metrics), **metrics}
+            self._path(chunk), {"study": self.identity, "chunk": chunk.stored, "metrics": list(metrics), **metrics}
         )
 
     def finished(self) -> xr.Dataset | None:
         return results.read_dataset(self.folder / "study.nc") if (self.folder / "study.nc").exists() else None
 
     def finish(self, dataset: xr.Dataset, chunks: list[Chunk]) -> None:
-        results.write_dataset(self.folder / "study.nc", dataset)
+        write_bytes(self.folder / "study.nc", results.dataset_bytes(dataset))
         for chunk in chunks:
             self._path(chunk).unlink(missing_ok=True)
         with contextlib.suppress(OSError):

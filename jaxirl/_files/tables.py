@@ -2,17 +2,17 @@
 
 import dataclasses
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from jaxirl._base.errors import InputError
-from jaxirl._files.cells import CLOCK, Sheet, number_reader, read_sheet
-
-_TIME_NAME = re.compile(r"^t$|^t\W|^t_|time(?!\s*_?step)|zeit|temps|tiempo|sec", re.IGNORECASE)
-_UNITS = {"ms": 1e-3, "us": 1e-6, "µs": 1e-6, "min": 60.0, "h": 3600.0}
-_TIME_UNIT = re.compile(rf"[\s_(\[/,]({'|'.join(_UNITS)})[)\]]?$")
+from jaxirl._base.wording import table_option
+from jaxirl._files.cells import TIME_NAME, Sheet, number_reader, read_sheet
+from jaxirl._files.clocks import CLOCK, DATE, clock_seconds
+from jaxirl._files.time_units import find_unit, spelt_unit, stated_unit, unit_in_heading
+from jaxirl._scenario.schema import ReferenceSettings
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,13 +36,16 @@ def _title(names: Sequence[str | None], column: int) -> str:
     return f"column {column}" if names[column] is None else f"{names[column]!r} (column {column})"
 
 
-def read_table(
-    path: Path, time: str | int | None = None, columns: Sequence[str | int] | None = None, decimal: str | None = None
-) -> Table:
+def read_table(path: Path, given: ReferenceSettings) -> Table:
     try:
-        sheet = read_sheet(path)
+        with np.errstate(all="ignore"):
+            return _table(path, read_sheet(path, given.sheet), given)
     except InputError as error:
         raise InputError(str(error) if str(error).startswith(str(path)) else f"{path}: {error}") from None
+
+
+def _table(path: Path, sheet: Sheet, given: ReferenceSettings) -> Table:
+    time, columns, decimal = given.time_column, given.columns, given.decimal
     read = number_reader(path, (cell for row in sheet.rows for cell in row), sheet.delimiter, decimal)
     numbers = np.array([[read(cell) for cell in row] for row in sheet.rows])
     numeric = [int(i) for i in np.flatnonzero(np.isfinite(numbers).mean(axis=0) >= 0.5)]
@@ -54,11 +57,8 @@ def read_table(
         else _find(path, sheet, time)
     )
     notes = list(sheet.notes)
-    if at not in numeric:
-        numbers[:, at] = _clock_seconds(path, sheet, at)
-    elif unit := _TIME_UNIT.search(sheet.names[at] or ""):
-        notes.append(f"The time column of {path.name} is in {unit[1]}, and was converted to seconds.")
-        numbers[:, at] *= _UNITS[unit[1]]
+    numbers[:, at], how = _seconds(sheet, at, numbers[:, at] if at in numeric else None, given, read)
+    notes.append(f"The time in {path.name} is read as {how}.")
     chosen = wanted or _guess_values(sheet, numbers, at, numeric)
     if not chosen:
         raise InputError(f"{path}: beside the time there is no column of numbers. {_choices(sheet)}")
@@ -71,12 +71,12 @@ def read_table(
     if len(back := np.flatnonzero(np.diff(numbers[:, at]) < 0)):
         raise InputError(
             f"{path}, line {sheet.lines[back[0] + 1]}: the time, {_title(sheet.names, at)}, goes backwards. "
-            f"Sort the rows, or choose another with --time. {_choices(sheet)}"
+            f"Sort the rows, or choose another with {table_option('time')}. {_choices(sheet)}"
         )
     used = ", ".join(_title(sheet.names, column) for column in chosen)
     notes.insert(0, f"{path.name}: time from {_title(sheet.names, at)}, values from {used}.")
     if others := [_title(sheet.names, i) for i in numeric if i not in (at, *chosen)]:
-        notes[0] += f" Not used: {', '.join(others)}. Choose with --time and --column."
+        notes[0] += f" Not used: {', '.join(others)}. Choose with {table_option('time')} and {table_option('column')}."
     return Table(numbers[:, at], numbers[:, chosen], sheet.names, at, chosen, notes)
 
 
@@ -103,8 +103,10 @@ def _guess_time(path: Path, sheet: Sheet, numbers: np.ndarray, numeric: list[int
         steps = np.diff(numbers[np.isfinite(numbers[:, column]), column])
         return bool(np.all(steps >= 0) and np.mean(steps > 0) >= 0.5)
 
-    named = [i for i in numeric if _TIME_NAME.search(re.sub(r"(/|per\W?)\s*sec", "", sheet.names[i] or ""))]
-    clocks = [i for i, cell in enumerate(sheet.rows[0]) if CLOCK.fullmatch(cell)]
+    named = [i for i in numeric if TIME_NAME.search(re.sub(r"(/|per\W?)\s*sec", "", sheet.names[i] or ""))]
+    named = named or [i for i in numeric if len(sheet.names[i] or "") > 2 and spelt_unit(sheet.names[i] or "")]
+    clocks = [i for i in range(len(sheet.names)) if any(CLOCK.fullmatch(row[i]) for row in sheet.rows[:2])]
+    clocks.sort(key=lambda i: ":" not in sheet.rows[0][i])
     rising = [i for i in numeric if rises(i)]
     # An unnamed count before named columns is a row index.
     first = [i for i in numeric if sheet.names[i] is not None or not any(sheet.names)][:1]
@@ -112,7 +114,8 @@ def _guess_time(path: Path, sheet: Sheet, numbers: np.ndarray, numeric: list[int
         if options:
             return options[0]
     raise InputError(
-        f"{path}: no column is named as a time, and the first does not increase. Choose with --time. {_choices(sheet)}"
+        f"{path}: no column is named as a time, and the first does not increase. Choose with "
+        f"{table_option('time')}. {_choices(sheet)}"
     )
 
 
@@ -139,17 +142,29 @@ def _guess_values(sheet: Sheet, numbers: np.ndarray, time: int, numeric: list[in
     )
 
 
-def _clock_seconds(path: Path, sheet: Sheet, column: int) -> np.ndarray:
-    import pandas as pd
-
-    cells = pd.Series([row[column] for row in sheet.rows])
-    if re.fullmatch(r"\d+:\d\d:\d\d([.,]\d+)?", cells[0]):
-        moments = pd.to_timedelta(cells.str.replace(",", "."), errors="coerce")
-    elif re.match(r"\d{4}-", cells[0]):
-        moments = pd.to_datetime(cells, format="ISO8601", utc=True, errors="coerce")
-    else:
-        raise InputError(
-            f"{path}, line {sheet.lines[0]}: the time {cells[0]!r} is ambiguous or not a time. Use seconds, "
-            f"HH:MM:SS or YYYY-MM-DD HH:MM:SS, or choose another column with --time. {_choices(sheet)}"
-        )
-    return (moments - moments[0]).dt.total_seconds().to_numpy()
+def _seconds(
+    sheet: Sheet, column: int, numbers: np.ndarray | None, given: ReferenceSettings, read: Callable[[str], float]
+) -> tuple[np.ndarray, str]:
+    """The times, and which unit was taken and why."""
+    name, cells = sheet.names[column] or "", [row[column] for row in sheet.rows]
+    above = [
+        row[column] for row in sheet.above[-3:] if len(row) > column and row[column] != name and sum(map(bool, row)) > 1
+    ]
+    unit = stated_unit(given.time_unit) if given.time_unit else None
+    if numbers is None:
+        dates = [i for i, cell in enumerate(sheet.rows[0]) if DATE.fullmatch(cell)]
+        if dates and not DATE.match(cells[0]):
+            cells = [f"{row[dates[0]]} {row[column]}" for row in sheet.rows]
+        return clock_seconds(cells, " ".join([name, *above]), unit, given.date_order)
+    if not np.isfinite(numbers).all():
+        return numbers, ""
+    if unit is None and sheet.increment and np.all(np.diff(numbers) == 1) and not unit_in_heading(name):
+        start, step = map(read, sheet.increment)
+        return start + step * numbers, f"a count of steps of {step:g} s, because the file gives that increment"
+    unit = unit or find_unit(name, above, "\n".join(" ".join(row) for row in sheet.above[:200]), numbers)
+    if unit.from_first or (abs(numbers[0]) > 1e11 and unit.seconds < 1):
+        # A stamp in nanoseconds has more digits than a float holds.
+        exact = all(cell.isascii() and cell.isdecimal() for cell in cells)
+        numbers = np.array([int(cell) - int(cells[0]) for cell in cells], float) if exact else numbers - numbers[0]
+    seconds = numbers / float(f"{1 / unit.seconds:.14g}") if unit.seconds < 1 else numbers * unit.seconds
+    return seconds, f"{unit.name}, {unit.why if given.time_unit else 'because ' + unit.why}"

@@ -2,13 +2,16 @@
 
 import contextlib
 import errno
+import itertools
 import math
 import os
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from jaxirl._base.errors import StorageError
+from jaxirl._base.text import one_line
 
 
 @contextlib.contextmanager
@@ -39,6 +42,25 @@ def write_bytes(path: Path, content: bytes) -> None:
             partial.unlink(missing_ok=True)
 
 
+def write_keeping(folder: Path, files: dict[str, bytes]) -> None:
+    """A file that is there with other content is first moved to a new folder named earlier-N."""
+    with explained(folder):
+        present = {
+            name: (folder / name).read_bytes() == content
+            for name, content in files.items()
+            if (folder / name).is_file()
+        }
+        if replaced := [name for name, same in present.items() if not same]:
+            aside = next(path for number in itertools.count(1) if not (path := folder / f"earlier-{number}").exists())
+            aside.mkdir()
+            for name in replaced:
+                (folder / name).rename(aside / name)
+            warnings.warn(f"{folder} already held other {', '.join(replaced)}, now kept in {aside}.", stacklevel=3)
+    for name, content in files.items():
+        if not present.get(name):
+            write_bytes(folder / name, content)
+
+
 def json_ready(value: Any) -> Any:
     """Plain data with None in place of NaN and infinity."""
     value = value.tolist() if hasattr(value, "tolist") else value
@@ -50,12 +72,19 @@ def json_ready(value: Any) -> Any:
 
 
 def write_csv(path: Path, frame: Any) -> None:
+    write_bytes(path, csv_bytes(frame))
+
+
+def csv_bytes(frame: Any) -> bytes:
     """A pandas table, with any text that a spreadsheet would run as a formula quoted."""
 
     def inert(cell: Any) -> Any:
-        return "'" + cell if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
+        if not isinstance(cell, str):
+            return cell
+        cell = one_line(cell)
+        return "'" + cell if cell.lstrip().startswith(("=", "+", "-", "@")) else cell
 
     frame = frame.reset_index()
     text = [name for name in frame.columns if frame[name].dtype.kind not in "biuf"]
     frame = frame.assign(**{name: frame[name].map(inert) for name in text}).rename(columns=inert)
-    write_bytes(path, frame.to_csv(index=False).encode())
+    return frame.to_csv(index=False).encode()

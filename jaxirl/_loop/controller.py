@@ -95,6 +95,8 @@ class Controller(Policy):
         return any(np.any(width) for widths in sources for width in widths)
 
     def frozen(self) -> Self:
+        if all(isinstance(x.law, Frozen) and x.probing is None for x in self.learners.values()):
+            return self
         loops: dict[str, Any] = {
             name: dataclasses.replace(learner, law=Frozen(), probing=None) for name, learner in self.learners.items()
         }

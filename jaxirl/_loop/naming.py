@@ -63,3 +63,14 @@ def replace(tree: Tree, values: dict[str, Any]) -> Tree:
 
     with jax.enable_x64(True):
         return jax.tree.map_with_path(replaced, tree)
+
+
+def leaves(tree: Any) -> dict[str, Array]:
+    """Every array by its whole path, which unlike a short name is always unique."""
+    return {jax.tree_util.keystr(path, simple=True, separator="."): x for path, x in jax.tree.leaves_with_path(tree)}
+
+
+def with_leaves(tree: Tree, new: dict[str, Array]) -> Tree:
+    return jax.tree.map_with_path(
+        lambda path, x: new.get(jax.tree_util.keystr(path, simple=True, separator="."), x), tree
+    )

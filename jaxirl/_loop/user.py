@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxirl._base.numerics import pick
 from jaxirl._base.types import Array
-from jaxirl._loop import states
+from jaxirl._loop import naming, states
 from jaxirl._loop.fixed import LinearController
 from jaxirl._loop.protocol import Action, Policy
 
@@ -51,21 +51,17 @@ class Template:
 
     def numbers(self, also: Collection[str] = ()) -> dict[str, np.ndarray]:
         """Whole numbers may be sizes, so they count only if they are named in `also`."""
-        named = {_name(path): leaf for path, leaf in jax.tree.leaves_with_path(self._tree())}
+        named = naming.leaves(self._tree())
         real = [name for name, x in named.items() if isinstance(x, float) or eqx.is_inexact_array(x) or name in also]
         return {name: np.asarray(named[name], float) for name in real}
 
     def holding(self, numbers: dict[str, Array]) -> Any:
-        tree = jax.tree.map_with_path(lambda path, leaf: numbers.get(_name(path), leaf), self._tree())
+        tree = naming.with_leaves(self._tree(), numbers)
         if self._tree() is self.source:
             return tree
         twin = copy.copy(self.source)
         getattr(twin, "__dict__", {}).update(tree)
         return twin
-
-
-def _name(path: Any) -> str:
-    return jax.tree_util.keystr(path, simple=True, separator=".")
 
 
 class UserController(Policy):

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from jaxirl._design.margins import not_unstable
 from jaxirl._plots.style import axis_name, colour, finish, literal, panels
 from jaxirl._study import statistics
+from jaxirl._study.sensitivity import EXPLAINED
 
 _MOST_POINTS = 4000
 
@@ -185,3 +186,16 @@ def comparison(table: Any, ax: Any) -> list[Axes]:
         panel.set_xticks([])  # The bars carry their values.
         finish(panel, titles[name], "").grid(False, axis="y")
     return drawn
+
+
+def sensitivity(indices: Any, ax: Axes) -> Axes:
+    shown = indices.iloc[:12].iloc[::-1]
+    bars = ax.barh(range(len(shown)), shown.to_numpy(), color=colour(0))
+    ax.set_yticks(range(len(shown)), [literal(name) for name in shown.index])
+    ax.bar_label(bars, [f"{index:.2f}" if index else "" for index in shown], padding=3, size="small")
+    ax.axvspan(
+        0, indices.attrs["resolution"], color="0.5", alpha=0.2, linewidth=0, label="too small to tell\nfrom chance"
+    )
+    ax.set_xlim(0, 1.08)
+    title = f"What drives {EXPLAINED.get(indices.name, indices.name)}"
+    return finish(ax, "share of the variance that the parameter explains alone", "", title)

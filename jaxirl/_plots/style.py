@@ -1,12 +1,15 @@
 """The look that all figures share, set on each axes and never globally."""
 
 import io
+import warnings
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
+import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+
+from jaxirl._base.text import one_line
 
 # Okabe and Ito's palette, which stays distinct under colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -29,7 +32,7 @@ def colour(number: int) -> str:
 
 def literal(text: Any) -> str:
     """Text that Matplotlib will not read as mathematics."""
-    return str(text).replace("$", r"\$")
+    return one_line(str(text)).replace("$", r"\$")
 
 
 def axis_name(key: str) -> str:
@@ -70,9 +73,12 @@ def finish(ax: Axes, x: str, y: str, title: str | None = None, legend: bool = Tr
     return ax
 
 
-def render(draw: Callable[[Axes], Any], path: Path) -> bytes:
-    """A figure in the format of the path's suffix, with no display and no pyplot."""
+def render(draw: Callable[[Axes], Any], form: str, dpi: int = 160) -> bytes:
+    """With no display and no pyplot, and the same bytes each time."""
     figure, buffer = Figure(figsize=SIZE, layout="constrained"), io.BytesIO()
-    draw(figure.add_subplot())
-    figure.savefig(buffer, format=path.suffix[1:], dpi=160)
+    undated = {"svg": {"Date": None}, "pdf": {"CreationDate": None}, "png": {"Software": None}}[form]
+    with matplotlib.rc_context({"svg.hashsalt": "jaxirl"}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # A name in another script is no fault of the user's.
+        draw(figure.add_subplot())
+        figure.savefig(buffer, format=form, dpi=dpi, metadata=undated)
     return buffer.getvalue()

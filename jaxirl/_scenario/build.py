@@ -22,18 +22,25 @@ from jaxirl._scenario.specification import Code, Specification, plain
 from jaxirl._systems.formula import FormulaPlant, stored
 from jaxirl._systems.ode import OdePlant
 
-_UNREAD = [*GROUPS, "simulation.seed", "process_noise", "input_resolution", "input_gain", "added_delay"]
+# Settings that become one of the law's numbers as they are, and decide nothing else.
+PASSED_THROUGH = (*GROUPS["sigma"], *GROUPS["alpha"], "dead_zone", "critic_bound", "actor_bound")
+_UNREAD = [*PASSED_THROUGH, "simulation.seed", "process_noise", "input_resolution", "input_gain", "added_delay"]
+
+
+@functools.lru_cache(maxsize=8)
+def _adjusted(specification: Specification, shared: Design) -> Design:
+    return kind_of(specification.settings).adjusted(shared, specification, build_plants(specification))
 
 
 def design(specification: Specification) -> Design:
     """Cached on the settings that it reads, so that a sweep of σ or of the spread designs once."""
     settings, code = specification.settings, specification.code
-    kind, data = kind_of(settings), specification.updated(dict.fromkeys(_UNREAD) | {"learning.law": settings.law}).data
+    data = specification.updated(dict.fromkeys(_UNREAD) | {"learning.law": settings.law}).data
     kept = {name: section for name, section in data.items() if name not in ("requirements", "change", "uncertainty")}
     kept["controller"] = {"dt": settings.controller.dt}
     read = dataclasses.replace(code, law=None, controller=None)
     shared = _design(json.dumps(kept, sort_keys=True), read, tuple(function_digests(specification).values()))
-    return kind.adjusted(shared, specification, build_plants(specification))
+    return _adjusted(specification, shared)
 
 
 @functools.lru_cache(maxsize=256)

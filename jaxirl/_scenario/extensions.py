@@ -24,7 +24,9 @@ def extended(plants: Plants, settings: Settings, dt: float, bandwidth: float, dr
     if settings.uncertainty.unmodelled.model_fields_set or GAIN in settings.plant.parameters:
         plant = _with_unmodelled(plant, plants, settings, dt, bandwidth, drawn)
     if added is not None and not isinstance(plant, OdePlant):
-        plant = FormulaPlant.of(plant).with_values({ADDED_DELAY: np.asarray(added)})
+        plant = FormulaPlant.of(plant).with_values(
+            {ADDED_DELAY: vector("imperfections.added_delay", added, plants.model.inputs, "input")}
+        )
     if isinstance(plant, FormulaPlant) and (plant.dead_time is not None or added is not None):
         changed = {name: value * settings.change.factors.get(name, 1) for name, value in plant.parameters.items()}
         plant = plant.with_room(max(plant.delays(values, np).max() for values in (plant.parameters, changed)), dt)

@@ -181,7 +181,7 @@ class ImperfectionSettings(Section):
     load: Numbers | None = None
     load_time: NonNegative = 0.0
     input_gain: Numbers | None = None
-    added_delay: NonNegative | None = None
+    added_delay: Sizes | None = None
 
 
 class ChangeSettings(Section):

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pydantic
 
+from jaxirl._base import limits
 from jaxirl._base.errors import InputError
 from jaxirl._learning.law import Law
 from jaxirl._loop.controller import LOOPS
@@ -84,12 +85,15 @@ def _tables_copied(data: dict[str, Any]) -> dict[str, Any]:
     return {key: _tables_copied(value) if isinstance(value, dict) else value for key, value in data.items()}
 
 
-def plain(value: Any) -> Any:
+def plain(value: Any, depth: int = 0) -> Any:
     """Arrays and tuples as the lists and numbers of TOML and JSON."""
+    if type(value) is float:
+        return value
+    limits.require_at_most("the depth of nesting", depth, limits.NESTING, "No setting needs so many levels.")
     if isinstance(value, Mapping):
-        return {key: plain(item) for key, item in value.items()}
+        return {key: plain(item, depth + 1) for key, item in value.items()}
     if isinstance(value, list | tuple | range):
-        return [plain(item) for item in value]
+        return [plain(item, depth + 1) for item in value]
     return np.asarray(value).tolist() if hasattr(value, "__array__") else value
 
 
@@ -125,6 +129,7 @@ def _explain(error: Any) -> str:
 def full_keys(key: str) -> list[str]:
     """The keys that a name stands for: itself, the one key that ends so, or a group such as `sigma`."""
     *front, last = key.split(".")
+    limits.require_at_most(f"{key[:40]}: the depth of nesting", len(front), limits.NESTING, "Check the key.")
     if last in GROUPS and not key.startswith(_TABLES):
         return [full for member in GROUPS[last] for full in full_keys(".".join([*front, member]))]
     name = key.partition("[")[0]

@@ -10,7 +10,7 @@ import numpy as np
 from jaxirl._base import limits
 from jaxirl._base.errors import InputError
 from jaxirl._base.text import counted
-from jaxirl._base.wording import either
+from jaxirl._base.wording import table_option
 from jaxirl._scenario.identity import function_digests
 from jaxirl._scenario.plants import Plants
 from jaxirl._scenario.schema import ChangeSettings, ImperfectionSettings
@@ -67,7 +67,7 @@ def build_reference(specification: Specification, resting: np.ndarray) -> Refere
         if given.columns and len(given.columns) == values.shape[1] not in (1, q):
             raise InputError(
                 f"reference.columns: the table offers {', '.join(map(repr, given.columns))}, but the plant tracks "
-                f"{counted(q, 'output')}. Choose with {either('reference.columns', '--column NAME')}."
+                f"{counted(q, 'output')}. Choose with {table_option('column')}."
             )
         if len(time) < 2 or len(values) != len(time) or values.shape[1] not in (1, q):
             raise InputError(
@@ -167,7 +167,9 @@ def build_imperfections(given: ImperfectionSettings, plants: Plants, dt: float) 
     def channel(side: str, noise: Any, size: int, of: str) -> Channel:
         delay, resolution = getattr(given, f"{side}_delay"), each(given, f"{side}_resolution", size, of)
         if side == "input" and given.added_delay is not None and isinstance(plants.plant, OdePlant):
-            delay = (delay or 0) + given.added_delay
+            if np.ptp(given.added_delay):
+                raise InputError("imperfections.added_delay: the inputs of a nonlinear plant share one delay.")
+            delay = (delay or 0) + float(given.added_delay.max())
         if delay is None:
             return Channel(noise, resolution)
         limits.require_at_most(f"imperfections.{side}_delay in samples", delay / dt, limits.DELAY_SAMPLES, "Raise dt.")

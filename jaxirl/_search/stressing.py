@@ -1,7 +1,6 @@
-"""Search the uncertainty box for the plant that tracks worst."""
+"""Search the uncertainty box for the plant that does worst: sample it, try its corners, then climb."""
 
 import dataclasses
-import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -16,22 +15,26 @@ from jaxirl._batching.layout import Layout
 from jaxirl._loop.roll_out import Recording
 from jaxirl._loop.simulate import guarded_roll_out
 from jaxirl._loop.simulation import Simulation
-from jaxirl._scenario.build import build, with_nominal_model
+from jaxirl._scenario.build import with_plant_values
 from jaxirl._scenario.specification import Specification
+from jaxirl._search.box import Box
 from jaxirl._study import execution
-from jaxirl._study.uncertainty import label, uncertain_values
-from jaxirl._systems.linear import LinearPlant
-from jaxirl._verdict.metrics import with_plant
+from jaxirl._study.cell import make_cell
+from jaxirl._study.grid import Batch
+from jaxirl._verdict.judgement import CAUSES, judge, shortfalls
+from jaxirl._verdict.metrics import Metrics, with_plant
 
-NORMAL_REACH = 3.0
+_SAMPLED_SHARE, _CLIMBERS = 0.3, 2
+_DIVERGED = 1e4
 
 
 @dataclasses.dataclass(frozen=True)
 class Worst:
     """Attributes:
     position: of each uncertain entry in its range, from −1 to 1.
-    sensitivity: the mean size, over the starts, of the change of log error from mid-range to the edge.
-    history: the worst tracking RMSE so far, after each step.
+    sensitivity: the mean size of the change of log error from mid-range to the edge, where the search climbed.
+    history: the tracking RMSE of the worst plant so far, after each step.
+    metrics: of the worst plant.
     """
 
     specification: Specification
@@ -42,70 +45,127 @@ class Worst:
     sensitivity: dict[str, float]
     history: list[float]
     simulations: int
+    metrics: dict[str, Any]
 
 
-def _badness(simulation: Simulation, values: dict[str, Array]) -> Any:
-    def log_error(values: dict[str, Array]) -> tuple[Array, Array]:
-        outcome = guarded_roll_out(with_plant(simulation, values), run=jnp.zeros((), int), recording=Recording())
+def _slope(simulation: Simulation, values: dict[str, Array]) -> Any:
+    def log_error(values: dict[str, Array]) -> Array:
+        moved = with_plant(simulation, values)
+        outcome = guarded_roll_out(moved, run=jnp.zeros((), int), recording=Recording())
         # Where the final error is rounding alone, the transient shows the way towards instability.
-        error = jnp.where(outcome.bounded, outcome.tracking_rmse + 1e-4 * outcome.overall_rmse, 1)
-        return jnp.log(error + 1e-30), outcome.tracking_rmse
+        error = outcome.tracking_rmse + 1e-10 * outcome.overall_rmse
+        if set(moved.requirements.stated) - {"stable"}:
+            error = jnp.max(shortfalls(moved, judge(moved, outcome)))
+        return jnp.log(jnp.where(outcome.bounded, error, 1) + 1e-30)
 
-    return jax.grad(log_error, has_aux=True)(values)
+    return jax.grad(log_error)(values)
+
+
+def _badness(simulation: Simulation, metrics: Metrics) -> np.ndarray:
+    """Divergence is worst of all, and the sooner the worse. A plant that cannot be simulated says nothing."""
+    stated = simulation.requirements.stated
+    score = np.log(metrics["shortfall" if stated else "tracking_rmse"].astype(float) + 1e-300)
+    if "stable" in stated:
+        growth = np.clip(simulation.steps * np.log(metrics["spectral_radius"] + 1e-300), -1e6, 1e3)
+        score = (
+            growth if stated == ["stable"] else np.where(metrics["meets_stable"], score, np.maximum(score, 0) + growth)
+        )
+    score = np.where(metrics["bounded"], score, _DIVERGED * (1 + 1 / (1 + metrics["failure_time"])))
+    unusable = np.isin(metrics["cause"], [CAUSES.index("invalid plant"), CAUSES.index("solver failed")])
+    return np.where(unusable, -np.inf, score)
+
+
+class _Search:
+    """Every plant tried so far. Where a run is random, its seed is searched too."""
+
+    def __init__(self, specification: Specification, pool: Any) -> None:
+        self.cell, self.pool = make_cell(specification, 1), pool
+        self.simulation, self.box = self.cell.simulation, Box(self.cell)
+        if not self.box.labels:
+            raise InputError("uncertainty: nothing is uncertain, so there is no box to search. Give a spread above 0.")
+        self.generator = np.random.default_rng(specification.settings.simulation.seed)
+        self.points, self.seeds, self.scores = np.zeros((0, len(self.box.labels))), np.zeros(0, np.int64), np.zeros(0)
+        self.metrics: list[dict[str, Any]] = []
+        self.slopes: dict[int, np.ndarray] = {}
+
+    def attempt(self, points: np.ndarray, seeds: np.ndarray | None = None, values: Any = None) -> None:
+        if seeds is None:
+            seeds = self.simulation.seed + self.cell.is_random * (len(self.seeds) + np.arange(len(points)))
+        batch = Batch.of(
+            self.simulation, np.zeros(len(points), int), values or self.box.values(points), {"seed": seeds}
+        )
+        stability = bool(self.simulation.requirements.stable)
+        metrics = execution.start_batch(self.pool, batch, stability=stability)()
+        self.points, self.seeds = np.vstack([self.points, points]), np.r_[self.seeds, seeds]
+        self.scores = np.r_[self.scores, _badness(self.simulation, metrics)]
+        self.metrics += [{name: x[i].item() for name, x in metrics.items()} for i in range(len(points))]
+
+    @property
+    def simulations(self) -> int:
+        return len(self.scores) + len(self.slopes)
+
+    def differentiate(self, chosen: np.ndarray) -> None:
+        if new := [int(i) for i in chosen if i not in self.slopes]:
+            values = self.box.values(self.points[new])
+            gradients = tiles.submit(self.pool, _slope, Layout(0, _CLIMBERS), self.simulation, values)()
+            self.slopes |= dict(zip(new, self.box.slopes(values, gradients), strict=True))
+
+    def climb(self, budget: int) -> None:
+        """From the worst plants along their gradients, and by moving a few entries to an end or anywhere."""
+        ranked, before = np.argsort(-self.scores), self.simulations
+        fresh = [i for i in ranked[: 4 * _CLIMBERS] if i not in self.slopes][: min(_CLIMBERS, budget // 5)]
+        self.differentiate(np.array(fresh))
+        moves = []
+        for i in fresh:
+            slope = self.slopes[i] / (np.abs(self.slopes[i]).max() or 1)
+            moves += [(i, self.points[i] + step) for step in (2 * np.sign(slope), 4 * slope, slope, 0.2 * slope)]
+        moves = [(i, np.clip(point, -1, 1)) for i, point in moves]
+        moves = [(i, point) for i, point in moves if not np.any(np.all(self.points == point, axis=1))]
+        count, size = budget - (self.simulations - before) - len(moves), len(self.box.labels)
+        parents = ranked[np.minimum(self.generator.geometric(0.4, count) - 1, len(ranked) - 1)]
+        rates = np.geomspace(1 / size, max(0.3, 1 / size), count)[:, None]
+        chance = self.generator.random((count, size))
+        chosen = (chance < rates) | (chance == chance.min(axis=1, keepdims=True, initial=1))
+        old, inside = self.points[parents], self.generator.uniform(-1, 1, (count, size))
+        mutated = np.where(chosen, np.where(self.generator.random((count, 1)) < 0.6, -np.sign(old), inside), old)
+        seeds = self.seeds[[*(i for i, _ in moves), *parents]]
+        if self.cell.is_random:  # A third try the same plant under other noise.
+            mutated[::3], seeds[len(moves) :: 3] = old[::3], self.generator.integers(2**31, size=len(old[::3]))
+        self.attempt(np.vstack([*(point for _, point in moves), mutated]), seeds)
 
 
 def search(specification: Specification, starts: int, steps: int, report: Callable[[int, float], None]) -> Worst:
-    """Projected ascent with a step size for each entry that grows while its slope keeps its sign (Rprop)."""
-    import optax
-
-    simulation, settings = build(specification, True), specification.settings
-    uncertain = {name: x for name, x in uncertain_values(specification, simulation.plant).items() if x.varies.any()}
-    if not uncertain:
-        raise InputError("uncertainty: nothing is uncertain, so there is no box to search. Give a spread above 0.")
-    reach = {name: np.where(x.normal, NORMAL_REACH, 1.0) for name, x in uncertain.items()}
-    generator, dtype = np.random.default_rng(settings.simulation.seed), simulation.threshold.dtype
-    others = np.arange(starts) > 0  # The first start is the nominal plant.
-    z = {
-        name: (generator.uniform(-1, 1, (*x.nominal.shape, starts)) * others).transpose(-1, *range(x.nominal.ndim))
-        for name, x in uncertain.items()
-    }
-    optimiser = optax.rprop(0.3, max_step_size=1.0)
-    update, layout = jax.jit(optimiser.update), Layout(False, 8)
-
-    history: list[float] = []
     with jax.enable_x64(True), execution.thread_pool() as pool:
-        state = optimiser.init(z)
-        for step in range(steps):
-            values = {name: x.at(z[name] * reach[name]) for name, x in uncertain.items()}
-            gradients, errors = tiles.submit(
-                pool, _badness, layout, simulation, jax.tree.map(lambda v: v.astype(dtype), values)
-            )()
-            slopes = {
-                name: np.nan_to_num(gradients[name] * reach[name] * (x.width + x.log_width * values[name]))
-                for name, x in uncertain.items()
-            }
-            if not step:
-                nominal_rmse, first_slopes = float(errors[0]), slopes
-            if not history or errors.max() > history[-1]:
-                position, worst = jax.tree.map(operator.itemgetter(errors.argmax()), (z, values))
-            history.append(max([float(errors.max()), *history[-1:]]))
-            report(step + 1, history[-1])
-            if np.isinf(history[-1]):
+        found, sampling = _Search(specification, pool), max(round(_SAMPLED_SHARE * steps), 1)
+        size, count = len(found.box.labels), sampling * starts
+        corners = found.box.corners(2 * (count - 1) // 3, found.generator)
+        points = np.vstack(
+            [np.zeros((1, size)), corners, found.generator.uniform(-1, 1, (count - 1 - len(corners), size))]
+        )
+        multiples = np.minimum(np.arange(count), 1)  # The first is the nominal plant.
+        found.attempt(points, values=found.box.values(points, multiples))
+        history: list[float] = []
+        for step in range(sampling, steps + 1):
+            history.append(found.metrics[found.scores.argmax()]["tracking_rmse"])
+            report(step, history[-1])
+            if step == steps or found.scores.max() >= _DIVERGED:
                 break
-            moves, state = update(jax.tree.map(np.negative, slopes), state)
-            z = {name: np.clip(z[name] + np.asarray(moves[name]), -1, 1) for name in z}
+            found.climb(starts)
+        simulations, worst = found.simulations, int(found.scores.argmax())
+        if not found.slopes:
+            found.differentiate(np.argsort(-np.where(found.scores < _DIVERGED, found.scores, -np.inf))[:_CLIMBERS])
 
-    entries = [(name, tuple(i.tolist())) for name, x in uncertain.items() for i in np.argwhere(x.varies)]
-    sensitivity = {label(name, i): float(np.abs(first_slopes[name][:, *i]).mean()) for name, i in entries}
-    prefix = "plant." if isinstance(simulation.plant, LinearPlant) else "plant.parameters."
-    keys = {("plant." if name == "x0" else prefix) + name: value for name, value in worst.items()}
+    values = {name: x[0] for name, x in found.box.values(found.points[[worst]], np.array([min(worst, 1)])).items()}
+    sizes = dict(zip(found.box.labels, np.abs(list(found.slopes.values())).mean(axis=0).tolist(), strict=True))
+    seed = {"simulation.seed": int(found.seeds[worst])} if found.cell.is_random else {}
     return Worst(
-        with_nominal_model(specification).updated(keys),
-        simulation.plant.values() | worst,
+        with_plant_values(specification, values).updated(seed),
+        found.simulation.plant.values() | values,
         history[-1],
-        nominal_rmse,
-        {label(name, i): float(position[name][i]) for name, i in entries},
-        dict(sorted(sensitivity.items(), key=lambda item: -item[1])),
+        found.metrics[0]["tracking_rmse"],
+        dict(zip(found.box.labels, found.points[worst].tolist(), strict=True)),
+        dict(sorted(sizes.items(), key=lambda item: -item[1])),
         history,
-        starts * len(history),
+        simulations,
+        found.metrics[worst],
     )

@@ -22,7 +22,7 @@ from jaxirl._scenario.specification import Specification
 from jaxirl._search import coordinates
 from jaxirl._search.coordinates import Coordinates
 from jaxirl._study import execution, statistics
-from jaxirl._study.definition import Cell, make_cell
+from jaxirl._study.cell import Cell, make_cell
 from jaxirl._verdict.judgement import judge, shortfalls
 from jaxirl._verdict.metrics import Metrics, with_plant
 

@@ -10,6 +10,7 @@ import xarray as xr
 
 from jaxirl._base import limits
 from jaxirl._study.definition import Chunk, Definition
+from jaxirl._study.execution import blank
 from jaxirl._study.uncertainty import label
 from jaxirl._verdict.judgement import CAUSES
 from jaxirl._verdict.metrics import Metrics
@@ -34,7 +35,7 @@ class Collector:
     def __init__(self, definition: Definition) -> None:
         self.definition = definition
         self.metrics: Metrics = {}
-        self.entries = list(dict.fromkeys(entry for cell in definition.cells for entry in cell.sampler.entries()))
+        self.entries = list(dict.fromkeys(entry for cell in definition.grid.cells for entry in cell.sampler.entries()))
         # The plants are the same in every cell, unless a swept key says how they are drawn.
         self.drawing = [
             key for key in definition.sweep if definition.sweeps(key, "plant.", "uncertainty.", "simulation.seed")
@@ -45,11 +46,10 @@ class Collector:
     def add(self, chunk: Chunk, metrics: Metrics) -> None:
         for name, values in metrics.items():
             if name not in self.metrics:
-                dtype = float if values.dtype.kind == "f" else values.dtype
-                shape = self.definition.size, self.definition.runs
-                # A requirement that only some cells state is met in the others.
-                self.metrics[name] = np.full(shape, np.nan if dtype is float else 1, dtype)
-            self.metrics[name][chunk.cell, chunk.start : chunk.stop] = values
+                self.metrics[name] = blank((self.definition.size, self.definition.runs), values.dtype)
+            self.metrics[name][chunk.cell : chunk.cell + chunk.cells, chunk.start : chunk.stop] = values.reshape(
+                chunk.cells, -1
+            )
 
     def dataset(self) -> xr.Dataset:
         definition = self.definition
@@ -71,7 +71,8 @@ class Collector:
         table = np.empty((*shape, definition.runs, len(self.entries)))
         for place in itertools.product(*map(range, shape)):
             position = [place[self.drawing.index(key)] if key in self.drawing else 0 for key in keys]
-            sampler = definition.cells[int(np.ravel_multi_index(position, definition.shape)) if keys else 0].sampler
+            number = np.ravel_multi_index(position, definition.shape) if keys else 0
+            sampler = definition.grid.cells[definition.grid.groups(np.asarray(number))].sampler
             size = max(2**17 // max(sampler.dimensions, 1), 256)
             for start in range(0, definition.runs, size):
                 values = sampler.draw(start, min(start + size, definition.runs))

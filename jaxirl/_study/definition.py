@@ -5,7 +5,6 @@ import functools
 import itertools
 import math
 import re
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,13 +12,11 @@ import numpy as np
 from jaxirl._base import limits
 from jaxirl._base.errors import InputError
 from jaxirl._base.wording import either
-from jaxirl._batching.layout import work_per_step
-from jaxirl._loop.simulation import Simulation
-from jaxirl._scenario.build import build, with_nominal_model
+from jaxirl._batching.layout import least_chunk, work_per_step
+from jaxirl._scenario.build import with_nominal_model
 from jaxirl._scenario.schema import PlantSettings
 from jaxirl._scenario.specification import Code, Specification, full_keys
-from jaxirl._study.uncertainty import Sampler
-from jaxirl._systems.formula import FormulaPlant
+from jaxirl._study.grid import Grid
 from jaxirl._systems.ode import OdePlant
 from jaxirl._verdict.linearisation import is_linear, loop_size
 
@@ -29,53 +26,20 @@ SIGMA_SWEEP = [0.25, 0.5, 1.0, 1.5, 1.8, 1.9, 1.95, 2.0, 2.05, 2.1, 2.2, 2.5]
 
 
 class Chunk(NamedTuple):
+    """Some runs of one cell, or all runs of `cells` cells in a row."""
+
     cell: int
     start: int
     stop: int
+    cells: int = 1
 
+    @property
+    def size(self) -> int:
+        return self.cells * (self.stop - self.start)
 
-@dataclasses.dataclass(frozen=True)
-class Cell:
-    simulation: Simulation
-    sampler: Sampler
-
-    def runs(self, start: int, stop: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        return np.arange(start, stop), self.sampler.draw(start, stop)
-
-    def distinct(self, runs: int) -> int:
-        """How many of these runs differ. With nothing random, a study only repeats its listed plants."""
-        faults = self.simulation.imperfections
-        noisy = np.any(faults.sensor.noise) or np.any(faults.process_noise) or self.simulation.controller.is_random
-        drawn = any(value.varies.any() for value in self.sampler.uncertain.values())
-        return runs if drawn or noisy else min(runs, self.sampler.plants or 1)
-
-
-def make_cell(specification: Specification, runs: int) -> Cell:
-    simulation, settings = build(specification, drawn=True), specification.settings
-    spread = settings.uncertainty.initial_weights
-    if spread is not None and simulation.controller.learners:
-        width = np.asarray(spread, simulation.threshold.dtype)
-        loops = {
-            name: dataclasses.replace(x, weight_spread=width) for name, x in simulation.controller.learners.items()
-        }
-        simulation = dataclasses.replace(simulation, controller=dataclasses.replace(simulation.controller, **loops))
-    sampler = Sampler(specification, simulation.plant, runs)
-    return Cell(with_room_for(simulation, lambda: sampler.extremes(reach=6)), sampler)
-
-
-def with_room_for(simulation: Simulation, values: Callable[[], dict[str, np.ndarray]]) -> Simulation:
-    """With memory for the longest dead time that any of some plants has."""
-    plant = simulation.plant
-    if not isinstance(plant, FormulaPlant) or not plant.taps or not (drawn := values()):
-        return simulation
-    rows = (dict(zip(drawn, row, strict=True)) for row in zip(*drawn.values(), strict=True))
-    with np.errstate(all="ignore"):
-        longest = np.nan_to_num([plant.delays(plant.parameters | row, np) for row in rows], posinf=0).max()
-    factors = simulation.change.factors.values() if simulation.change else ()
-    growth = max([1, *(np.max(factor) for factor in factors)])
-    return dataclasses.replace(
-        simulation, plant=plant.with_room(growth * longest, float(simulation.controller.wiring.dt))
-    )
+    @property
+    def stored(self) -> list[int]:
+        return list(self if self.cells > 1 else self[:3])
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -117,21 +81,24 @@ class Definition:
     def sweeps(self, key: str, *sections: str) -> bool:
         return any(full.startswith(sections) for full in full_keys(key))
 
+    @functools.cached_property
+    def base(self) -> Specification:
+        """A swept plant meets the controller that was designed for the nominal one."""
+        return with_nominal_model(self.specification) if any(map(_changes_dynamics, self.sweep)) else self.specification
+
     def cell_specification(self, number: int) -> Specification:
-        base = self.specification
-        if any(map(_changes_dynamics, self.sweep)):
-            base = with_nominal_model(base)
-        return base.updated(self.settings[number])
+        place = np.unravel_index(number, self.shape)
+        return self.base.updated({key: values[i] for (key, values), i in zip(self.sweep.items(), place, strict=True)})
 
     @functools.cached_property
-    def cells(self) -> list[Cell]:
-        """All of them, so that a bad value in the last is refused before the first is run."""
-        return [make_cell(self.cell_specification(number), self.runs) for number in range(self.size)]
+    def grid(self) -> Grid:
+        """Built whole, so that a bad value in the last cell is refused before the first is run."""
+        return Grid(self.base, self.sweep, self.runs)
 
     @functools.cached_property
     def wanted(self) -> dict[str, bool]:
         """What to measure. Stability is checked unless that was declined, or is unusually costly."""
-        simulations = [cell.simulation for cell in self.cells]
+        simulations = [cell.simulation for cell in self.grid.cells]
         required, size = any(x.requirements.stable for x in simulations), max(map(loop_size, simulations))
         if required and self.stability is False:
             raise InputError(
@@ -147,13 +114,17 @@ class Definition:
 
     def chunk_runs(self) -> int:
         """A power of two that takes about a second."""
-        work = max(work_per_step(cell.simulation) * cell.simulation.steps for cell in self.cells)
-        slow = 50 if isinstance(self.cells[0].simulation.plant, OdePlant) else 1
-        return 2 ** min(max(int(math.log2(2.5e9 / (work * slow))), 8), 14)
+        simulations = [cell.simulation for cell in self.grid.cells]
+        work = max(work_per_step(x) * x.steps * (10 if isinstance(x.plant, OdePlant) else 1) for x in simulations)
+        return max(2 ** min(max(int(math.log2(2.5e9 / work)), 8), 14), least_chunk(simulations[0]))
 
     def chunks(self, size: int) -> list[Chunk]:
-        starts = range(0, self.runs, size)
-        return [Chunk(cell, start, min(start + size, self.runs)) for cell in range(self.size) for start in starts]
+        together = 1 if self.pooled else max(size // self.runs, 1)
+        return [
+            Chunk(cell, start, min(start + size, self.runs), min(together, self.size - cell))
+            for cell in range(0, self.size, together)
+            for start in range(0, self.runs, size)
+        ]
 
     def record(self) -> dict[str, Any]:
         """Everything that decides the results, as plain data."""

@@ -1,18 +1,22 @@
-"""Compute chunks of a study, in this process or on a Dask cluster."""
+"""Compute chunks of a study in this process."""
 
 import collections
 import contextlib
-import itertools
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import Any
 
+import numpy as np
+
 from jaxirl._batching import tiles
 from jaxirl._batching.layout import choose_layout
-from jaxirl._study.definition import Cell, Chunk, Definition, make_cell
+from jaxirl._study.cell import Cell
+from jaxirl._study.definition import Chunk, Definition
+from jaxirl._study.grid import Batch
 from jaxirl._verdict.metrics import Measure, Metrics
 
 _CHUNKS_AHEAD = 3
+Parts = list[tuple[np.ndarray, Batch]]
 
 
 @contextlib.contextmanager
@@ -24,52 +28,48 @@ def thread_pool(threads: int | None = None) -> Iterator[Executor]:
         pool.shutdown(cancel_futures=True)
 
 
+def start_batch(pool: Executor, batch: Batch, **wanted: Any) -> Callable[[], Metrics]:
+    """Begin some runs, and return a call that waits for their metrics."""
+    layout = choose_layout(batch.simulation, runs=len(batch.runs[0]))
+    return tiles.submit(pool, Measure(layout.unrolled, **wanted), layout, batch.simulation, batch.runs)
+
+
 def start(pool: Executor, cell: Cell, first: int, stop: int, **wanted: Any) -> Callable[[], Metrics]:
-    """Begin some runs of a cell, and return a call that waits for their metrics."""
-    layout = choose_layout(cell.simulation)
-    return tiles.submit(pool, Measure(layout.unrolled, **wanted), layout, cell.simulation, cell.runs(first, stop))
+    return start_batch(pool, Batch.of(cell.simulation, *cell.runs(first, stop)), **wanted)
+
+
+def parts_of(definition: Definition, chunk: Chunk) -> Parts:
+    return list(definition.grid.batches(np.arange(chunk.cell, chunk.cell + chunk.cells), chunk.start, chunk.stop))
+
+
+def start_chunk(pool: Executor, chunk: Chunk, parts: Parts, wanted: dict[str, bool]) -> Callable[[], Metrics]:
+    waiting = [(places, start_batch(pool, batch, **wanted)) for places, batch in parts]
+
+    def wait() -> Metrics:
+        whole: Metrics = {}
+        for places, metrics in waiting:
+            for name, values in metrics().items():
+                if name not in whole:
+                    whole[name] = blank((chunk.cells, chunk.stop - chunk.start), values.dtype)
+                whole[name][places] = values.reshape(len(places), -1)
+        return {name: values.reshape(-1) for name, values in whole.items()}
+
+    return wait
+
+
+def blank(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """A requirement that only some cells state is met in the others."""
+    return np.full(shape, np.nan) if dtype.kind == "f" else np.ones(shape, dtype)
 
 
 def locally(definition: Definition, chunks: Sequence[Chunk]) -> Iterator[tuple[Chunk, Metrics]]:
     """A few chunks are always under way, so that the cores work on while the caller stores one."""
-    wanted = definition.wanted
     with thread_pool() as pool:
         pending: collections.deque[tuple[Chunk, Callable[[], Metrics]]] = collections.deque()
         for chunk in chunks:
-            pending.append((chunk, start(pool, definition.cells[chunk.cell], chunk.start, chunk.stop, **wanted)))
+            pending.append((chunk, start_chunk(pool, chunk, parts_of(definition, chunk), definition.wanted)))
             if len(pending) == _CHUNKS_AHEAD:
                 done, wait = pending.popleft()
                 yield done, wait()
         for done, wait in pending:
             yield done, wait()
-
-
-def _on_worker(specification: Any, runs: int, chunk: Chunk, wanted: dict[str, bool]) -> Metrics:
-    with thread_pool(1) as pool:  # Dask runs one task for each of a worker's threads.
-        cell = make_cell(specification, runs)
-        return start(pool, cell, chunk.start, chunk.stop, **wanted)()
-
-
-def on_cluster(definition: Definition, chunks: Sequence[Chunk], client: Any) -> Iterator[tuple[Chunk, Metrics]]:
-    """Dask gives a lost worker's chunks to another."""
-    from distributed import as_completed
-
-    running: dict[Any, Chunk] = {}
-    waiting, finished = iter(chunks), as_completed(loop=client.loop)
-
-    def top_up() -> None:
-        room = max(4 * sum(client.nthreads().values()), 8) - len(running)
-        for chunk in itertools.islice(waiting, max(room, 0)):
-            task = (definition.cell_specification(chunk.cell), definition.runs, chunk)
-            future = client.submit(_on_worker, *task, definition.wanted, pure=False)
-            running[future] = chunk
-            finished.add(future)
-
-    try:
-        top_up()
-        for future in finished:
-            metrics = future.result()
-            yield running.pop(future), metrics
-            top_up()
-    finally:
-        client.cancel(list(running))

@@ -19,7 +19,7 @@ def code_identity(definition: Definition) -> dict[str, Any]:
     specification = definition.specification
     found: dict[str, Any] = function_digests(specification)
     if specification.code.law or specification.code.controller:
-        policies = [cell.simulation.controller for cell in definition.cells]
+        policies = [cell.simulation.controller for cell in definition.grid.cells]
         found["controller"] = sorted({policy.wiring.identity for policy in policies})
         own = [getattr(policy, "own", [x.law for x in policy.learners.values()]) for policy in policies]
         numbers = b"".join(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(own))
@@ -32,7 +32,7 @@ def format_1_identity(definition: Definition) -> dict[str, Any] | None:
     code = definition.specification.code
     if code == Code():
         return None
-    simulation, found = definition.cells[0].simulation, {}
+    simulation, found = definition.grid.cells[0].simulation, {}
     plant, times = (simulation.plant, simulation.steps * simulation.controller.wiring.dt * np.linspace(0.03, 0.97, 9))
     with jax.enable_x64(True):
         if code.dynamics and isinstance(plant, OdePlant):

@@ -2,10 +2,12 @@
 
 from typing import Any
 
+import numpy as np
+
 from jaxirl._base.text import counted
 from jaxirl._base.wording import either
-from jaxirl._scenario.build import design
 from jaxirl._study.definition import Definition
+from jaxirl._study.nature import nature_notes
 from jaxirl._verdict.linearisation import is_linear
 
 POOLED = (
@@ -15,8 +17,11 @@ POOLED = (
 
 
 def notes(definition: Definition) -> list[str]:
-    cell, found = definition.cells[0], []
-    plants, distinct = cell.sampler.plants, min(each.distinct(definition.runs) for each in definition.cells)
+    cell, found = (
+        definition.grid.cells[0],
+        nature_notes(definition.grid.cells[-1]) or nature_notes(definition.grid.cells[0]),
+    )
+    plants, distinct = cell.sampler.plants, min(distinct_runs(definition))
     if distinct < definition.runs:
         found.append(
             f"With {counted(plants or 1, 'plant')} and nothing random, only {counted(distinct, 'run')} can differ and "
@@ -36,8 +41,17 @@ def notes(definition: Definition) -> list[str]:
     return found
 
 
+def distinct_runs(definition: Definition) -> list[int]:
+    by_group = np.array([cell.distinct(definition.runs) for cell in definition.grid.cells])
+    return by_group[definition.grid.groups(np.arange(definition.size))].tolist()
+
+
 def choices(definition: Definition) -> tuple[dict[str, Any], dict[str, dict[str, Any]]]:
-    """The first cell's automatic choices, and by cell number those of the others where they differ."""
-    first, *others = (design(definition.cell_specification(number)).choices for number in range(definition.size))
-    changed = {str(n): {key: x for key, x in own.items() if first.get(key) != x} for n, own in enumerate(others, 1)}
+    """The first cell's automatic choices, and where others differ, by the number of the first cell that has them."""
+    first, *others = (cell.choices for cell in definition.grid.cells)
+    numbers = np.unique(definition.grid.groups(np.arange(definition.size)), return_index=True)[1][1:]
+    changed = {
+        str(n): {key: x for key, x in own.items() if first.get(key) != x}
+        for n, own in zip(numbers, others, strict=True)
+    }
     return first, {number: own for number, own in changed.items() if own}

@@ -13,6 +13,7 @@ from jaxtyping import Float
 
 from jaxirl._base import limits
 from jaxirl._base.expressions import Formula
+from jaxirl._base.numerics import pick
 from jaxirl._base.types import Array
 from jaxirl._systems.dead_time import DelayedPlant
 from jaxirl._systems.linear import LinearPlant
@@ -99,7 +100,7 @@ class FormulaPlant(eqx.Module):
 
     def delays(self, values: Mapping[str, Array], xp: Any) -> Float[Array, " paths"]:
         own = np.zeros(len(self.sources)) if self.dead_time is None else self.dead_time(values, xp)
-        return own + values.get(ADDED_DELAY, 0)
+        return own + pick(values[ADDED_DELAY], self.sources) if ADDED_DELAY in values else own
 
     def with_room(self, seconds: float, dt: float) -> Self:
         """With enough taps for such a dead time, and some to spare so that nearby ones share a compilation."""

@@ -8,10 +8,12 @@ import numpy as np
 
 from jaxirl._base.types import Array
 from jaxirl._design import margins
+from jaxirl._loop import naming
 from jaxirl._loop.roll_out import Recording, roll_out
 from jaxirl._loop.simulation import Outcome, Simulation
 from jaxirl._verdict import judgement
 from jaxirl._verdict.linearisation import loop_matrices
+from jaxirl._verdict.radii import spectral_radii
 
 Metrics = dict[str, np.ndarray]
 
@@ -58,9 +60,10 @@ class Measure:
     outputs_every: int = 0
     pooled: bool = False
 
-    def __call__(self, simulation: Simulation, run: tuple[Array, dict[str, Array]]) -> dict[str, Any]:
-        index, values = run
-        simulation = with_plant(simulation, values)
+    def __call__(self, simulation: Simulation, run: tuple[Any, ...]) -> dict[str, Any]:
+        """`run` holds its index, its plant's values, and perhaps other numbers of the simulation by their paths."""
+        index, values, *own = run
+        simulation = with_plant(naming.with_leaves(simulation, dict(*own)), values)
         recording = Recording(("y",) if self.outputs_every else (), unrolled=self.unrolled)
         outcome = judgement.judge(simulation, roll_out(simulation, index, recording))
         if self.pooled:
@@ -79,4 +82,4 @@ class Measure:
         """The part of a batch's verdict that needs LAPACK."""
         if not self.stability:
             return metrics
-        return with_stability(metrics, np.abs(margins.eigenvalues(metrics.pop("loop_matrix"))).max(axis=1))
+        return with_stability(metrics, spectral_radii(metrics.pop("loop_matrix")))

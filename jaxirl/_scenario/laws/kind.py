@@ -12,7 +12,7 @@ from jaxirl._scenario.schema import LearningSettings
 from jaxirl._scenario.specification import Specification
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Design:
     """All that is worked out from the desired model.
 

@@ -1,0 +1,60 @@
+"""Where a command's results go. A folder remembers which settings filled it, so that others cannot."""
+
+import contextlib
+import json
+import sys
+from pathlib import Path
+from typing import Any
+
+from jaxirl._base.errors import InputError
+from jaxirl._base.text import printable
+from jaxirl._cli.options import OutputOptions
+
+_LEDGER, _LEDGER_FORMAT = ".jaxirl.json", 1
+_WRITTEN = {
+    "run": "run.nc",
+    "stress": "worst.toml",
+    "tune": "tuned.toml",
+    "margins": "failing-*.toml",
+    "compare": "study.nc",
+}
+
+
+class Output:
+    """`identity` is all that decides the command's result, and `source` is the scenario file that it was given."""
+
+    def __init__(self, options: OutputOptions, command: str, source: Path | None, *identity: Any) -> None:
+        from jaxirl._files.store import fingerprint
+
+        self.options, self.command, self.identity = options, command, fingerprint(identity)
+        self.folder = options.out or Path("results") / f"{command}-{self.identity[:8]}"
+        if any(path.exists() and not path.is_dir() for path in (self.folder, *self.folder.parents)):
+            raise InputError(f"--out {self.folder}: a file is in the way. Give a folder.")
+        held = list(self.folder.glob(_WRITTEN[command])) if command in _WRITTEN else []
+        if source and any(path.samefile(source) for path in held):
+            raise InputError(f"{source} would be replaced by the result. Nothing was changed. Choose another --out.")
+        if held and self._ledger().get(command, self.identity) != self.identity:
+            raise InputError(
+                f"{self.folder} holds a {command} with different settings. Nothing was changed. Choose another --out."
+            )
+
+    def _ledger(self) -> dict[str, Any]:
+        with contextlib.suppress(OSError, ValueError, TypeError):
+            return dict(json.loads((self.folder / _LEDGER).read_bytes()))
+        return {}
+
+    def deliver(self, result: Any, *companions: Any) -> None:
+        """Print first, so that a failed write loses nothing."""
+        from jaxirl._files.writing import write_bytes
+
+        if self.options.json:
+            more = {type(other).__name__.lower(): other.to_dict() for other in companions}
+            print(json.dumps(result.to_dict() | more | {"out": str(self.folder)}, allow_nan=False), flush=True)
+        else:
+            print(*(result, *companions), sep="\n\n", flush=True)
+        for each in (result, *companions):
+            each.save(self.folder, None if self.options.no_plots else self.options.figures)
+        if self.command in _WRITTEN:
+            ledger = self._ledger() | {"format_version": _LEDGER_FORMAT, self.command: self.identity}
+            write_bytes(self.folder / _LEDGER, json.dumps(ledger).encode())
+        print(printable(f"Saved in {self.folder}"), file=sys.stderr)

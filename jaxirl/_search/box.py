@@ -1,0 +1,48 @@
+"""The uncertainty as a box, with one coordinate from −1 to 1 for each uncertain entry."""
+
+import itertools
+
+import numpy as np
+
+from jaxirl._study.cell import Cell
+from jaxirl._study.uncertainty import NORMAL_REACH, label
+
+Values = dict[str, np.ndarray]
+
+
+class Box:
+    def __init__(self, cell: Cell) -> None:
+        self.uncertain = {
+            name: x for name, x in cell.sampler.uncertain.items() if x.varies.any() or np.any(x.centre != x.nominal)
+        }
+        self.dtype = cell.simulation.threshold.dtype
+        self.labels = [
+            label(name, tuple(i.tolist())) for name, x in self.uncertain.items() for i in np.argwhere(x.varies)
+        ]
+        # The ends of a range are its hardest cases, except in one that only spans the frequencies to try.
+        self.has_ends = np.array([x.stretches for x in self.uncertain.values() for _ in range(x.varies.sum())], bool)
+
+    def values(self, points: np.ndarray, multiple: np.ndarray | None = None) -> Values:
+        found, first = {}, 0
+        for name, x in self.uncertain.items():
+            z, count = np.zeros((len(points), x.nominal.size)), int(x.varies.sum())
+            z[:, x.varies.ravel()], first = points[:, first : first + count], first + count
+            value = x.at(z.reshape(-1, *x.nominal.shape) * np.where(x.normal, NORMAL_REACH, 1))
+            found[name] = (value if multiple is None else x.stretched(value, multiple)).astype(self.dtype)
+        return found
+
+    def slopes(self, values: Values, gradients: Values) -> np.ndarray:
+        """A gradient with respect to the plant's values, as one with respect to the coordinates."""
+        parts = []
+        for name, x in self.uncertain.items():
+            whole = gradients[name] * np.where(x.normal, NORMAL_REACH, 1) * (x.width + x.log_width * values[name])
+            parts.append(whole.reshape(len(whole), -1)[:, x.varies.ravel()])
+        return np.nan_to_num(np.hstack(parts), posinf=0, neginf=0)
+
+    def corners(self, count: int, generator: np.random.Generator) -> np.ndarray:
+        """All of them if there are no more than `count`, and otherwise random ones."""
+        size = len(self.labels)
+        if self.has_ends.all() and 2**size <= count:
+            return np.array(list(itertools.product((-1.0, 1.0), repeat=size)))
+        inside = generator.uniform(-1, 1, (count, size))
+        return np.where(self.has_ends, np.sign(inside), inside)

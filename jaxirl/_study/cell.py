@@ -1,0 +1,62 @@
+"""One simulation with the plants that a study gives it."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxirl._loop.simulation import Simulation
+from jaxirl._scenario.build import build, design
+from jaxirl._scenario.specification import Specification
+from jaxirl._study.uncertainty import Sampler
+from jaxirl._systems.formula import FormulaPlant
+
+
+@dataclasses.dataclass(frozen=True)
+class Cell:
+    simulation: Simulation
+    sampler: Sampler
+    choices: dict[str, Any] = dataclasses.field(default_factory=dict)
+
+    def runs(self, start: int, stop: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        return np.arange(start, stop), self.sampler.draw(start, stop)
+
+    @property
+    def is_random(self) -> bool:
+        """Whether two runs on one plant differ."""
+        faults = self.simulation.imperfections
+        return bool(np.any(faults.sensor.noise) or np.any(faults.process_noise) or self.simulation.controller.is_random)
+
+    def distinct(self, runs: int) -> int:
+        """How many of these runs differ. With nothing random, a study only repeats its listed plants."""
+        drawn = any(value.varies.any() for value in self.sampler.uncertain.values())
+        return runs if drawn or self.is_random else min(runs, self.sampler.plants or 1)
+
+
+def make_cell(specification: Specification, runs: int) -> Cell:
+    simulation, settings = build(specification, drawn=True), specification.settings
+    spread = settings.uncertainty.initial_weights
+    if spread is not None and simulation.controller.learners:
+        width = np.asarray(spread, simulation.threshold.dtype)
+        loops = {
+            name: dataclasses.replace(x, weight_spread=width) for name, x in simulation.controller.learners.items()
+        }
+        simulation = dataclasses.replace(simulation, controller=dataclasses.replace(simulation.controller, **loops))
+    sampler = Sampler(specification, simulation.plant, runs)
+    return Cell(with_room_for(simulation, lambda: sampler.extremes(reach=6)), sampler, design(specification).choices)
+
+
+def with_room_for(simulation: Simulation, values: Callable[[], dict[str, np.ndarray]]) -> Simulation:
+    """With memory for the longest dead time that any of some plants has."""
+    plant = simulation.plant
+    if not isinstance(plant, FormulaPlant) or not plant.taps or not (drawn := values()):
+        return simulation
+    rows = (dict(zip(drawn, row, strict=True)) for row in zip(*drawn.values(), strict=True))
+    with np.errstate(all="ignore"):
+        longest = np.nan_to_num([plant.delays(plant.parameters | row, np) for row in rows], posinf=0).max()
+    factors = simulation.change.factors.values() if simulation.change else ()
+    growth = max([1, *(np.max(factor) for factor in factors)])
+    return dataclasses.replace(
+        simulation, plant=plant.with_room(growth * longest, float(simulation.controller.wiring.dt))
+    )

@@ -1,0 +1,73 @@
+"""First-order variance-based indices from runs that were drawn for another purpose.
+
+A parameter's index is the share of the outcome's variance that it explains by itself. The runs are sorted into
+bins by the parameter, and the variance of the bins' means is taken, less what chance would give (Plischke,
+Borgonovo and Smith, European J. Operational Research 226(3), 2013). SciPy's estimator needs samples of its own.
+"""
+
+import dataclasses
+
+import numpy as np
+
+EXPLAINED = {"meets": "failure", "tracking_rmse": "the final error", "overall_rmse": "the error over the whole run"}
+MOST_RUNS = 65_536
+_MOST_BINS, _HEAVY_TAIL, _FEWEST_OF_A_KIND = 64, 20, 5
+
+
+@dataclasses.dataclass(frozen=True)
+class Indices:
+    """Attributes:
+    index: by outcome and parameter. One that cannot be told from zero is zero.
+    order: the parameters, largest index first. Of equals, one that acts through others comes first.
+    resolution: the least index that these runs can tell from zero.
+    """
+
+    index: np.ndarray
+    order: np.ndarray
+    resolution: float
+
+
+def _ranks(values: np.ndarray) -> np.ndarray:
+    return np.searchsorted(np.sort(values), values)
+
+
+def _standardised(outcomes: np.ndarray) -> np.ndarray:
+    centred = outcomes - outcomes.mean(axis=1, keepdims=True)
+    deviation = centred.std(axis=1, keepdims=True)
+    return centred / np.where(deviation > 1e-13 * np.abs(outcomes).max(axis=1, keepdims=True), deviation, np.inf)
+
+
+def first_order(parameters: np.ndarray, outcomes: np.ndarray) -> Indices:
+    """`parameters` has a row for each run, and `outcomes` a column. Ranks stand in for a heavy-tailed outcome."""
+    parameters, outcomes = parameters[:MOST_RUNS], outcomes[:, :MOST_RUNS].astype(float)
+    runs = len(parameters)
+    with np.errstate(all="ignore"):
+        for row in np.flatnonzero(~(np.mean(_standardised(outcomes) ** 4, axis=1) < _HEAVY_TAIL)):
+            outcomes[row] = _ranks(outcomes[row])
+    y, bins = _standardised(outcomes), int(np.clip(np.sqrt(runs), 2, _MOST_BINS))
+    labels = [np.unique(_ranks(column) * bins // runs, return_inverse=True)[1] for column in parameters.T]
+
+    def explained(y: np.ndarray, label: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The index, and each run's mean of its bin."""
+        counts = np.bincount(label)
+        means = np.add.reduceat(y[:, np.argsort(label)], np.cumsum(counts) - counts, axis=1) / counts
+        return 1 - (1 - means**2 @ counts / runs) * (runs - 1) / max(runs - len(counts), 1), means[:, label]
+
+    resolution = min(4 * np.sqrt(2 * (bins - 1)) / max(runs - bins, 1), 1.0)
+    index, rest = np.zeros((len(y), len(labels))), y.copy()
+    for column, label in enumerate(labels):
+        share, means = explained(y, label)
+        index[:, column] = np.where(share > resolution, share, 0)
+        rest -= means * (share > resolution)[:, None]
+    scatter = _standardised(rest**2)
+    joint = np.column_stack([explained(scatter, label)[0] + explained(y, label)[0] for label in labels])
+    return Indices(index, np.lexsort((-joint, -index)), float(resolution))
+
+
+def what_to_explain(metrics: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """For each cell a metric's name and its values: failure where enough runs fail and pass, or else the error."""
+    meets, late, whole = (metrics[name] for name in ("meets", "tracking_rmse", "overall_rmse"))
+    mixed = np.minimum(meets.sum(axis=1), (~meets).sum(axis=1)) >= _FEWEST_OF_A_KIND
+    settled = np.median(late, axis=1) < 1e-6 * np.median(whole, axis=1)
+    names = np.where(mixed, "meets", np.where(settled, "overall_rmse", "tracking_rmse"))
+    return names, np.where(mixed[:, None], meets, np.where(settled[:, None], whole, late))

@@ -1,0 +1,65 @@
+"""The spectral radii of many small matrices, several times faster than their eigenvalues.
+
+In a high power of a matrix only its largest eigenvalue or pair is left, and two traces give those. Two more traces
+check the answer. A matrix that fails the check, or whose powers lose digits, goes to LAPACK.
+"""
+
+import numpy as np
+
+from jaxirl._design import margins
+
+# How often to square between checks, and the accuracy wanted.
+_STAGES, _ACCURACY = (5, 4, 3, 3, 3, 3, 3), 1e-9
+
+
+def spectral_radii(matrices: np.ndarray) -> np.ndarray:
+    finite = np.isfinite(matrices).all(axis=(1, 2))
+    usable, radii = matrices if finite.all() else matrices[finite], np.full(len(matrices), np.inf)
+    kept = margins.coupled_states(usable.any(axis=0))
+    coupled = np.ascontiguousarray(usable[:, kept][:, :, kept], float)
+    found = np.zeros(len(coupled))
+    if coupled.size:
+        with np.errstate(all="ignore"):
+            found = _by_squaring(coupled)
+        # Near the unit circle a chain of integrators needs care.
+        doubtful = ~(np.abs(found - 1) > 10 * margins.ON_CIRCLE)
+        if doubtful.any():
+            found[doubtful] = np.abs(margins.eigenvalues(coupled[doubtful])).max(axis=1)
+    radii[finite] = np.maximum(found, np.abs(np.diagonal(usable, axis1=1, axis2=2)[:, ~kept]).max(axis=1, initial=0))
+    return radii
+
+
+def _by_squaring(M: np.ndarray) -> np.ndarray:
+    """NaN where it is not sure."""
+    found, left, log_size, power = np.full(len(M), np.nan), np.arange(len(M)), np.zeros(len(M)), 1
+    lost = np.zeros(len(M))
+    for squarings in _STAGES:
+        for _ in range(squarings - (power > 1)):
+            M = M @ M
+        power, log_size = power * 2 ** (squarings - (power > 1)), log_size * 2 ** (squarings - (power > 1))
+        size = np.sqrt(np.einsum("rij,rij->r", M, M))
+        M, log_size = M / size[:, None, None], log_size + np.log(size)
+        square = M @ M
+        t1, t2 = np.einsum("rii->r", M), np.einsum("rii->r", square)
+        t3, t4 = np.einsum("rij,rji->r", square, M), np.einsum("rij,rji->r", square, square)
+        product = (t1 * t1 - t2) / 2
+        spread = t1 * t1 / 4 - product
+        largest = np.where(spread < 0, np.sqrt(np.abs(product)), np.abs(t1) / 2 + np.sqrt(np.abs(spread)))
+        miss = np.abs(t1 * t2 - product * t1 - t3) / largest**3 + np.abs(t1 * t3 - product * t2 - t4) / largest**4
+        # What cancels in the trace of the square, which no change of units alters.
+        cancelled = np.einsum("rij,rji->r", np.abs(M), np.abs(M)) / largest**2
+        lost = np.maximum(lost, 1e-16 * cancelled**1.5 / power)
+        apart = np.sqrt(np.abs(spread)) / largest
+        sure = (miss < np.minimum(_ACCURACY * power * apart, 1e-4)) & (lost < _ACCURACY)
+        found[left[sure]] = np.exp((log_size + np.log(largest)) / power)[sure]
+        going = ~sure & (lost < _ACCURACY)
+        if not going.any():
+            break
+        M, left, log_size, lost = (
+            square if going.all() else square[going],
+            left[going],
+            2 * log_size[going],
+            lost[going],
+        )
+        power *= 2
+    return found
