@@ -1,6 +1,6 @@
 """Speed and memory, as ratios within one run. It needs Linux, a C compiler with OpenMP, and the dev extra.
 
-    python scripts/benchmark.py [rivals] [variants] [scale] [latency]
+    python scripts/benchmark.py [rivals] [sweeps] [plants] [models] [laws] [scale] [latency]
 
 Each case has a process of its own. The cases of a part take turns, and each keeps its best time, so that a
 noisy machine treats them alike.
@@ -27,18 +27,39 @@ PARTS: dict[str, list[tuple[str, str, bool]]] = {
             ("jaxirl", rival, True)
             for rival in ("vector C", "scalar C", "numba", "plain vmap", "jaxirl's step, plain vmap", "python-control")
         ),
-        ("jaxirl", "jaxirl, one core", True),
-        ("vector C", "vector C, one core", True),
-        ("jaxirl, noise", "jaxirl", False),
-        ("jaxirl, float32", "jaxirl", False),
+        ("with the verdict", "without a verdict", True),
+        ("with stability", "jaxirl", True),
+        ("sensor noise", "jaxirl", False),
+        ("float32", "jaxirl", False),
     ],
-    "variants": [
-        (name, f"{name}, plain vmap", True)
-        for name in ("gradient", "least squares", "3 states", "10 states", "30 states")
+    "sweeps": [
+        ("32 × 32 cells of 64 runs", "jaxirl", True),
+        ("64 × 64 cells of 16 runs", "jaxirl", True),
+        ("Q × R, 8 × 8 cells of 1,024 runs", "jaxirl", True),
+        ("probing by sines", "probing by noise", False),
     ],
-    "scale": [("300,000 runs", "100,000 runs", True), ("1,000,000 runs", "100,000 runs", True)],
+    "plants": [
+        ("3 states", "3 states, vector C", True),
+        ("10 states", "10 states, vector C", True),
+        ("3 states, with stability", "3 states", True),
+        ("3 states, robust projection", "3 states", False),
+        ("pendulum", "pendulum, linearised", False),
+    ],
+    "models": [
+        ("physical parameters", "spread entries", False),
+        ("dead time of 20 samples", "no dead time", False),
+        ("PID", "jaxirl", False),
+        ("PID", "PID, python-control", True),
+    ],
+    "laws": [
+        ("least squares", "least squares, plain vmap", True),
+        ("guarded", "least squares", False),
+        ("robust projection", "jaxirl", False),
+        ("gradient", "gradient, plain vmap", True),
+    ],
+    "scale": [("100 × 100 cells of 100 runs", "a million runs", True)],
 }
-ROUNDS = {"rivals": 6, "variants": 4, "scale": 1}
+ROUNDS = dict.fromkeys(PARTS, 4) | {"scale": 1}
 
 
 def peak_memory() -> float:
@@ -47,8 +68,6 @@ def peak_memory() -> float:
 
 
 def serve(name: str, connection: Any) -> None:
-    if "one core" in name:
-        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     import jax
     from cases import CASES
 
@@ -94,9 +113,10 @@ def compare(part: str) -> None:
 
 def latency() -> None:
     import jax
-    from cases import chain, gradient_memory
+    from cases import chain, gradient_memory, redraw_seconds
 
     import jaxirl
+    from jaxirl._study.definition import Definition
 
     with tempfile.TemporaryDirectory() as folder:
         environment = os.environ | {"XDG_CACHE_HOME": folder}
@@ -120,7 +140,12 @@ def latency() -> None:
         again, imports = np.min(pairs, axis=0)
         rows["the same again"] = f"{again:.2f} s, {again / imports:.2f} times the import of JAX, Equinox and xarray"
         rows["`jaxirl --help`"] = f"{seconds('-m', 'jaxirl', '--help'):.2f} s"
-    for law in ("projection", "least-squares"):
+    rows["redrawing `explore` with 256 runs"] = f"{redraw_seconds():.2f} s"
+    start = time.perf_counter()
+    grid = {"sigma": np.linspace(0.1, 2, 400).tolist(), "alpha": np.geomspace(0.1, 10, 250).tolist()}
+    Definition(jaxirl.Scenario()._specification, 16, grid).chunk_runs()
+    rows["building a grid of 100,000 cells"] = f"{time.perf_counter() - start:.2f} s"
+    for law in ("projection", "least-squares", "guarded"):
         controller, moments = jaxirl.Controller(law=law), [time.perf_counter()]
         for k in range(2000):
             controller.step(np.sin(k), 1.0)
@@ -128,9 +153,9 @@ def latency() -> None:
         steps = 1e6 * np.diff(moments)
         rows[f"`Controller.step`, {law}"] = f"median {np.median(steps):.0f} µs, slowest {steps.max():,.0f} µs"
     with jax.enable_x64(True):
-        short, long = gradient_memory(20), gradient_memory(200)
-    rows["memory of a gradient, 10 times the horizon"] = (
-        f"{long / short:.2f} times ({short / 1e6:.1f} to {long / 1e6:.1f} MB for 64 runs)"
+        short, long = gradient_memory(20), gradient_memory(2000)
+    rows["memory of one run's gradient, 100 times the horizon"] = (
+        f"{long / short:.2f} times ({short / 1e6:.2f} to {long / 1e6:.2f} MB)"
     )
     print("\n| What | Measured |\n| --- | --- |", *(f"| {name} | {value} |" for name, value in rows.items()), sep="\n")
 

@@ -103,7 +103,7 @@ def test_doubtful_tables_are_explained(tmp_path, content, message):
 def test_choosing_columns(tmp_path):
     text = "t,left,right\n0,1,5\n1,3,2\n9,2,8\n"
     assert read(tmp_path, text, columns=["Right"])["values"] == [[5], [2], [8]]
-    with pytest.raises(jaxirl.InputError, match="'left', 'right'.*--column"):
+    with pytest.raises(jaxirl.InputError, match="'left', 'right'.*reference.columns"):
         jaxirl.run(plant=MOTOR, reference=tmp_path / "table.csv")
     assert read(tmp_path, "t;v\n0;1,234\n1;2,500\n", decimal=",")["values"] == [[1.234], [2.5]]
 

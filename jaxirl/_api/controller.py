@@ -51,6 +51,7 @@ class Controller:
                 jax.tree_util.keystr(path, simple=True, separator=".") for path, _ in jax.tree.leaves_with_path(state)
             ]
 
+            @jax.default_matmul_precision("highest")
             def step(leaves: list[Array], y: Array, reference: Array, sample: Array) -> tuple[list[Array], Array]:
                 state, action = self._policy.step(jax.tree.unflatten(self._structure, leaves), y, reference, sample)
                 return jax.tree.leaves(state), action.u

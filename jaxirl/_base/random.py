@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxirl._base.trigonometry import series
 from jaxirl._base.types import Array
 
 _INCREMENT = 0x9E3779B97F4A7C15
@@ -60,20 +61,13 @@ def _unit(mantissa: Array) -> Array:
     return lax.bitcast_convert_type(mantissa | _EXPONENT_OF_ONE, jnp.float64) - 1
 
 
-def _series(x: Array, coefficients: list[float]) -> Array:
-    total = coefficients[-1]
-    for coefficient in reversed(coefficients[:-1]):
-        total = total * x + coefficient
-    return total
-
-
 def _log(x: Array) -> Array:
     """log x to 1e-9: split off a power of two, and sum the series of artanh for the rest."""
     bits = lax.bitcast_convert_type(x, jnp.uint64) + (_EXPONENT_OF_ONE - _SQRT_HALF_BITS)
     exponent = _unit(bits >> np.uint64(52)) * 2.0**52 - 1023
     rest = lax.bitcast_convert_type((bits & _MANTISSA) + _SQRT_HALF_BITS, jnp.float64)
     ratio = (rest - 1) / (rest + 1)
-    return exponent * math.log(2) + ratio * _series(ratio * ratio, [2 / (2 * i + 1) for i in range(5)])
+    return exponent * math.log(2) + ratio * series(ratio * ratio, [2 / (2 * i + 1) for i in range(5)])
 
 
 def uniform(key: Array, sample: Array, size: int) -> Array:
@@ -86,5 +80,5 @@ def normal(key: Array, sample: Array, size: int) -> Array:
     bits = _draws(key, sample, size)
     radius = jnp.sqrt(-2 * _log(1 - _unit((bits >> np.uint64(32)) << np.uint64(20))))
     angle = math.pi * (_unit((bits << np.uint64(20)) & _MANTISSA) - 0.5)
-    sine = angle * _series(angle * angle, [(-1) ** i / math.factorial(2 * i + 1) for i in range(7)])
+    sine = angle * series(angle * angle, [(-1) ** i / math.factorial(2 * i + 1) for i in range(7)])
     return radius * sine

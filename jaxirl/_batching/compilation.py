@@ -76,17 +76,9 @@ def _as_one_kernel(function: Any, *arguments: Any) -> Any:
 
 def program(function: Callable[..., Any], layout: Layout, tuned: bool, mesh: Mesh | None = None) -> Any:
     """`function(shared, one_run)` over a leading axis of runs, jitted. `tuned` takes the CPU's fast path."""
-    run_tile: Callable[..., Any] = jax.vmap(function, in_axes=(None, 0))
+    on_device: Callable[..., Any] = jax.vmap(function, in_axes=(None, 0))
     if tuned:
-        run_tile = functools.partial(_as_one_kernel, jax.jit(_using_every_argument(lanes_map(function))))
-
-    def on_device(shared: Any, runs: Any) -> Any:
-        if layout.tiles == 1:
-            return run_tile(shared, runs)
-        tiled = jax.tree.map(lambda x: x.reshape(layout.tiles, layout.tile, *x.shape[1:]), runs)
-        results = jax.lax.map(functools.partial(run_tile, shared), tiled)
-        return jax.tree.map(lambda x: x.reshape(layout.tiles * layout.tile, *x.shape[2:]), results)
-
+        on_device = functools.partial(_as_one_kernel, jax.jit(_using_every_argument(lanes_map(function, layout.tiles))))
     whole: Any = on_device
     if mesh is not None and mesh.size > 1:
         split = PartitionSpec("runs")

@@ -1,7 +1,7 @@
 """A jaxpr as a flat graph, and the choice of which of its values a CPU should store."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from jax.extend import core
 from jaxirl._base.unroll import ELEMENTWISE
 
 CALLS = {"jit", "closed_call", "custom_jvp_call", "remat2", "checkpoint"}
+_VIEWS = {"broadcast_in_dim", "reshape", "squeeze", "slice"}
 _CHEAP = {"add", "add_any", "sub", "mul", "neg", "select_n", "broadcast_in_dim", "convert_element_type"}
 # Extra operations that cost less than a store and a load. A matrix falls out of the cache, so it is worth more.
 _SPARE_FOR_A_VECTOR, _SPARE_FOR_A_MATRIX = 3, 16
@@ -118,6 +119,24 @@ class Graph:
                 self._seen[key] = [Node(shapes[0], flags[0], equation, operands)]
             self.nodes += self._seen[key]
         return self._seen[key]
+
+    def invariants(self, outputs: Sequence[Node], changing: Sequence[Node]) -> list[Node]:
+        """The values that a loop needs but that do not depend on what changes in it, and so can be computed before."""
+        moving, needed, found = set(changing), set(outputs), []
+        for node in self.nodes:
+            if any(operand in moving for operand in node.operands):
+                moving.add(node)
+        for node in reversed(self.nodes):
+            if node in needed and (node in moving or node.name in _VIEWS):
+                needed.update(node.operands)
+            elif node in needed:
+                found.append(node)
+        return found[::-1]
+
+    def without(self, given: Collection[Node]) -> "Graph":
+        graph = Graph()
+        graph.nodes = [node for node in self.nodes if node not in given]
+        return graph
 
     def loops(self, outputs: Sequence[Node]) -> dict[Node, list[Node]]:
         """Each node to store, with the elementwise nodes to compute on the way to it, all in order.

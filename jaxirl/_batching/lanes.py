@@ -7,6 +7,7 @@ This reads the function's jaxpr, so the equations are written once. An operation
 
 import collections
 import functools
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -15,15 +16,19 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend import core
 
+from jaxirl._base.trigonometry import sine
 from jaxirl._base.types import Array
 from jaxirl._base.unroll import ELEMENTWISE, REDUCTIONS, bind
+from jaxirl._batching.emission import in_halves, joined, kept_apart
 from jaxirl._batching.graph import Graph, Node, branches_together, equations, scan_sizes
 
-_MOST_TERMS = 256
+_MOST_TERMS, _LONG_SUM = 256, 8
+_SEEM_CHEAP = ("reduce_sum", "dot_general", "concatenate")
+_MOST_BY_ROW = 4
 
 
-def lanes_map(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
-    """What `jax.vmap(function, in_axes=(None, 0))` gives."""
+def lanes_map(function: Callable[[Any, Any], Any], tiles: int = 1) -> Callable[[Any, Any], Any]:
+    """What `jax.vmap(function, in_axes=(None, 0))` gives, computed in `tiles` parts one after another."""
 
     def mapped(shared: Any, runs: Any) -> Any:
         from jax.interpreters.partial_eval import dce_jaxpr
@@ -33,14 +38,15 @@ def lanes_map(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
         if closed.effects:
             return jax.vmap(function, (None, 0))(shared, runs)
         needed, _ = dce_jaxpr(closed.jaxpr, [True] * len(closed.out_avals), instantiate=True)
-        common, own = jax.tree.leaves(shared), [jnp.moveaxis(x, 0, -1) for x in jax.tree.leaves(runs)]
-        outputs = _Lanes(own[0].shape[-1]).run(
-            core.ClosedJaxpr(needed, closed.consts),
-            common + own,
-            [False] * len(common) + [True] * len(own),
-            [True] * len(closed.out_avals),
+        common, own = jax.tree.leaves(shared), jax.tree.leaves(runs)
+        count, flags = len(own[0]), [False] * len(common) + [True] * len(own)
+        tile = _Lanes(count // tiles).prepared(
+            core.ClosedJaxpr(needed, closed.consts), common, flags, [True] * len(closed.out_avals)
         )
-        return jax.tree.unflatten(jax.tree.structure(shapes), [jnp.moveaxis(x, -1, 0) for x in outputs])
+        parts = [jnp.moveaxis(x.reshape(tiles, count // tiles, *x.shape[1:]), 1, -1) for x in own]
+        outputs = lax.map(tile, parts) if tiles > 1 else [x[None] for x in tile([x[0] for x in parts])]
+        whole = [jnp.moveaxis(x, -1, 1).reshape(count, *x.shape[1:-1]) for x in outputs]
+        return jax.tree.unflatten(jax.tree.structure(shapes), whole)
 
     return mapped
 
@@ -59,19 +65,35 @@ class _Lanes:
             return array
         return lax.broadcast_in_dim(array, (*shape, self.count), [*range(len(own)), *[len(shape)] * varies])
 
-    def run(self, body: Any, arrays: Sequence[Any], given: Sequence[bool], wanted: Sequence[bool]) -> list[Any]:
-        """The outputs of a jaxpr. `given` and `wanted` say which inputs and outputs have an axis of runs."""
+    def prepared(
+        self, body: Any, fixed: Sequence[Any], given: Sequence[bool], wanted: Sequence[bool]
+    ) -> Callable[..., Any]:
+        """A jaxpr as a function of its other inputs, with all that follows from the `fixed` ones computed now.
+
+        `given` and `wanted` say which inputs and outputs have an axis of runs.
+        """
         graph, inputs = Graph(), [Node(aval.shape, flag) for aval, flag in zip(body.in_avals, given, strict=True)]
-        outputs, stored = graph.add(body, inputs), dict(zip(inputs, arrays, strict=True))
+        outputs, known = graph.add(body, inputs), dict(zip(inputs, fixed, strict=False))
+        invariants = graph.invariants(outputs, inputs[len(fixed) :])
+        self.evaluate(graph, invariants, known)
+        rest = graph.without(set(invariants))
+
+        def call(arrays: Sequence[Any]) -> list[Any]:
+            stored = known | dict(zip(inputs[len(fixed) :], arrays, strict=True))
+            self.evaluate(rest, outputs, stored)
+            results = [stored.get(node, node.value) for node in outputs]
+            return [self.widened(x, n.varies) if w else x for x, n, w in zip(results, outputs, wanted, strict=True)]
+
+        return call
+
+    def evaluate(self, graph: Graph, outputs: Sequence[Node], stored: dict[Node, Any]) -> None:
         for node, members in graph.loops(outputs).items():
             if node.name in REDUCTIONS and node.varies and min(node.operands[0].shape, default=0) > 0:
                 stored[node] = self.reduce(node, members, stored)
             else:
                 stored[node] = self.compute([*members, node], stored)[node]
-            if node.varies is True and node.name in ("reduce_sum", "dot_general", "concatenate"):
-                stored[node] = _kept_apart(stored[node])
-        results = [stored.get(node, node.value) for node in outputs]
-        return [self.widened(x, n.varies) if w else x for x, n, w in zip(results, outputs, wanted, strict=True)]
+            if node.varies is True and (node.name in _SEEM_CHEAP or (node.name in ELEMENTWISE and node not in outputs)):
+                stored[node] = kept_apart(stored[node])
 
     def compute(self, nodes: Sequence[Node], stored: Mapping[Node, Any]) -> Mapping[Node, Any]:
         values: collections.ChainMap[Node, Any] = collections.ChainMap({}, stored)  # type: ignore[arg-type]
@@ -83,10 +105,14 @@ class _Lanes:
         if node.result is not None:
             return arrays[0][node.result]
         flags = [operand.varies for operand in node.operands]
+        if node.name in ("sin", "cos") and node.equation.outvars[0].aval.dtype == jnp.float64:
+            return sine(arrays[0], node.name == "cos")
         if not any(flags):
             return bind(node.equation, arrays)
         if node.name == "scan":
             return self.scan(node, arrays, flags)
+        if node.name == "while":
+            return self.repeat(node, arrays, flags)
         if branches_together(node.equation, flags[0]):
             return self.cond(node, arrays, flags)
         result = self.by_rule(node, arrays, flags)
@@ -109,7 +135,7 @@ class _Lanes:
                 starts, ends, strides = parameters["start_indices"], parameters["limit_indices"], parameters["strides"]
                 return lax.slice(first, (*starts, 0), (*ends, self.count), strides and (*strides, 1))
             case "concatenate":
-                return lax.concatenate([*map(self.widened, arrays, flags)], parameters["dimension"])
+                return joined([*map(self.widened, arrays, flags)], parameters["dimension"])
             case "stack":
                 return jnp.stack([*map(self.widened, arrays, flags)], parameters["axis"])
             case "pad" if not flags[1]:
@@ -137,6 +163,9 @@ class _Lanes:
             part = lax.index_in_dim(arrays[side], index, summed[side][0], keepdims=False)
             return lax.broadcast_in_dim(part, (*node.shape, self.count), places[side])
 
+        if math.prod(node.shape) == 1 and (length := math.prod(left.shape)) >= _LONG_SUM:
+            a, b = (self.widened(x, n.varies).reshape(length, -1) for x, n in zip(arrays, node.operands, strict=True))
+            return in_halves(lambda i, n: a[i : i + n] * b[i : i + n], length, lax.add).reshape(*node.shape, -1)
         return functools.reduce(lax.add, (lax.mul(factor(0, i), factor(1, i)) for i in range(left.shape[summed[0][0]])))
 
     def reduce(self, node: Node, members: list[Node], stored: Mapping[Node, Any]) -> Array:
@@ -144,18 +173,21 @@ class _Lanes:
         (operand,), (outer, *inner) = node.operands, sorted(node.equation.params["axes"], reverse=True) or [None]
         if outer is None or max(operand.shape) > _MOST_TERMS:
             return self.compute([*members, node], stored)[node]
-        by_row = _elementwise_towards(operand, members) if len(operand.shape) > 1 else []
+        long = len(operand.shape) == 1 and operand.shape[0] >= _LONG_SUM
+        by_row = _elementwise_towards(operand, members) if len(operand.shape) > 1 or long else []
+        if long and len(by_row) > _MOST_BY_ROW:
+            stored, members, by_row = {operand: kept_apart(self.compute(members, stored)[operand])}, [], []
         whole, combine = self.compute([x for x in members if x not in by_row], stored), REDUCTIONS[node.name].bind
-        shape = (*operand.shape[:outer], 1, *operand.shape[outer + 1 :])
 
-        def row(index: int) -> Array:
+        def row(index: int, count: int = 1) -> Array:
+            shape = (*operand.shape[:outer], count, *operand.shape[outer + 1 :])
             rows: dict[Node, Array] = {}
 
             def read(x: Node) -> Array:
                 if x not in rows:
                     array = whole.get(x, x.value)
                     cut = x.shape and x.shape[outer] > 1
-                    part = lax.slice_in_dim(array, index, index + 1, axis=outer) if cut else array
+                    part = lax.slice_in_dim(array, index, index + count, axis=outer) if cut else array
                     rows[x] = self.widened(part, x.varies, shape)
                 return rows[x]
 
@@ -163,9 +195,10 @@ class _Lanes:
                 rows[member] = bind(member.equation, [*map(read, member.operands)])
             return read(operand)
 
-        total = functools.reduce(combine, map(row, range(operand.shape[outer])))
+        length = operand.shape[outer]
+        total = in_halves(row, length, combine) if long else functools.reduce(combine, map(row, range(length)))
         for axis in inner:
-            total = _kept_apart(total)
+            total = kept_apart(total)
             total = functools.reduce(combine, (lax.index_in_dim(total, i, axis) for i in range(total.shape[axis])))
         return lax.reshape(total, (*node.shape, self.count))
 
@@ -175,17 +208,32 @@ class _Lanes:
         given = flags[:fixed] + node.varies[:carried] + flags[end:]
         start = [self.widened(arrays[i], flags[i]) if given[i] else arrays[i] for i in range(fixed, end)]
 
+        body = self.prepared(parameters["jaxpr"], arrays[:fixed], given, node.varies)
+
         def step(carry: list[Any], xs: list[Any]) -> tuple[list[Any], list[Any]]:
-            outputs = self.run(parameters["jaxpr"], [*arrays[:fixed], *carry, *xs], given, node.varies)
+            outputs = body([*carry, *xs])
             return outputs[:carried], outputs[carried:]
 
         carry, ys = lax.scan(step, start, arrays[end:], parameters["length"], parameters["reverse"])
         return [*carry, *ys]
 
+    def repeat(self, node: Node, arrays: list[Any], flags: list[bool]) -> list[Any]:
+        """A while loop goes on until its last run is done, and leaves the others as they ended."""
+        parameters, every = node.equation.params, node.varies
+        first, end = parameters["cond_nconsts"], parameters["cond_nconsts"] + parameters["body_nconsts"]
+        test = self.prepared(parameters["cond_jaxpr"], arrays[:first], flags[:first] + every, [True])
+        body = self.prepared(parameters["body_jaxpr"], arrays[first:end], flags[first:end] + every, every)
+
+        def step(carry: list[Any]) -> list[Any]:
+            return [jnp.where(test(carry)[0], new, old) for new, old in zip(body(carry), carry, strict=True)]
+
+        start = [*map(self.widened, arrays[end:], flags[end:])]
+        return lax.while_loop(lambda carry: jnp.any(test(carry)[0]), step, start)
+
     def cond(self, node: Node, arrays: list[Any], flags: list[bool]) -> list[Any]:
         def branch(body: Any) -> list[Any]:
             if not any(equation.primitive.name == "custom_vmap_call" for equation in equations(body.jaxpr)):
-                return self.run(body, arrays[1:], flags[1:], node.varies)
+                return self.prepared(body, [], flags[1:], node.varies)(arrays[1:])
             # LAPACK wants each run's matrices in one piece.
             return jax.vmap(core.jaxpr_as_fun(body), _axes(flags[1:]), _axes(node.varies))(*arrays[1:])
 
@@ -203,14 +251,3 @@ def _elementwise_towards(target: Node, members: list[Node]) -> list[Node]:
         if member in excluded or member.name not in ELEMENTWISE or member.shape != target.shape:
             excluded |= {member, *member.operands}
     return [member for member in members if member not in excluded]
-
-
-def _kept_apart(array: Array) -> Array:
-    """The same value, divided by a one that XLA cannot foresee.
-
-    XLA takes a sum or a concatenation for cheap, and would repeat it for each entry of a matrix that uses it. A
-    quotient it stores. An optimisation barrier would say this better, but is removed before loops are fused.
-    """
-    if not jnp.issubdtype(array.dtype, jnp.floating):
-        return array
-    return array / lax.select(array == array, jnp.ones_like(array), jnp.full_like(array, 2))

@@ -1,6 +1,8 @@
 """Run one function for many runs: in tiles, on every core and device."""
 
+import dataclasses
 import threading
+import warnings
 from collections.abc import Callable
 from concurrent.futures import Executor, Future
 from typing import Any
@@ -27,12 +29,45 @@ def submit(pool: Executor, function: Callable[..., Any], layout: Layout, shared:
     Every call has one shape, the last padded with copies, so that no number of runs compiles anew. A function
     with a `finish` method has that applied to each call's results, on the call's own thread.
     """
+    try:
+        wait = _submit(pool, function, layout, shared, runs)
+    except jax.errors.JaxRuntimeError as error:
+        return submit(pool, function, _halved(layout, error), shared, runs)
+
+    def patient() -> Any:
+        try:
+            return wait()
+        except jax.errors.JaxRuntimeError as error:
+            return submit(pool, function, _halved(layout, error), shared, runs)()
+
+    return patient
+
+
+def dealt(count: int, size: int, devices: int) -> tuple[np.ndarray, np.ndarray]:
+    """For a call that is not full: the run in each of its places, and each run's place. Devices get equal shares."""
+    runs = np.arange(count)
+    places, filled = runs % devices * (size // devices) + runs // devices, np.full(size, count - 1)
+    filled[places] = runs
+    return filled, places
+
+
+def _halved(layout: Layout, error: Exception) -> Layout:
+    """The layout to try when a device runs out of memory. Any other error is raised again."""
+    if "RESOURCE_EXHAUSTED" not in str(error) or layout.tile == 1:
+        raise error
+    warnings.warn("A device ran out of memory, so fewer runs are taken at a time.", stacklevel=1)
+    return dataclasses.replace(layout, tile=layout.tile // 2)
+
+
+def _submit(pool: Executor, function: Callable[..., Any], layout: Layout, shared: Any, runs: Any) -> Callable[[], Any]:
     count, size = len(jax.tree.leaves(runs)[0]), layout.tile * layout.tiles * local_mesh().size
+
+    devices = local_mesh().size
 
     def batch(start: int) -> Any:
         if start + size <= count:
             return jax.tree.map(lambda x: x[start : start + size], runs)
-        return jax.tree.map(lambda x: x[np.minimum(np.arange(start, start + size), count - 1)], runs)
+        return jax.tree.map(lambda x: x[start + dealt(count - start, size, devices)[0]], runs)
 
     with jax.enable_x64(True), _COMPILING:
         leaves, structure = jax.tree.flatten((shared, batch(0)))
@@ -43,7 +78,9 @@ def submit(pool: Executor, function: Callable[..., Any], layout: Layout, shared:
     def call(start: int) -> Any:
         with jax.enable_x64(True), guard:
             results = jax.tree.map(np.asarray, program(shared, batch(start)))
+        if start + size > count:
+            results = jax.tree.map(lambda x: x[dealt(count - start, size, devices)[1]], results)
         return function.finish(results) if hasattr(function, "finish") else results
 
     futures: list[Future[Any]] = [pool.submit(call, start) for start in range(0, count, size)]
-    return lambda: jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *(f.result() for f in futures))
+    return lambda: jax.tree.map(lambda *parts: np.concatenate(parts), *(f.result() for f in futures))

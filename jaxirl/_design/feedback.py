@@ -65,9 +65,9 @@ def crossover(model: System, controller: System, around: float) -> float:
 
 
 def tuned_pid(plant: System, bandwidth: float) -> tuple[Gains, tuple[int, ...]]:
-    """The gains and pairing for a sampled plant, by the rule of Åström and Hägglund (Advanced PID Control, 2006):
-    the most integral gain under a limit on the peaks of the sensitivity functions. Several loops are tuned one by
-    one, and then weakened together until the whole is sound.
+    """The gains and pairing for a sampled plant: the most integral gain under a limit on the sensitivity peaks.
+
+    Several loops are tuned one by one, and then weakened together until the whole is sound.
     """
     from scipy.optimize import linear_sum_assignment
 

@@ -40,6 +40,14 @@ class Weights(eqx.Module):
         upper = jnp.triu(self.theta)
         return upper + upper.T
 
+    def unpacked(self) -> "Weights":
+        """Themselves. A law may keep another form while it runs, which has this method too."""
+        return self
+
+    def squared_size(self) -> Array:
+        """‖S‖²."""
+        return jnp.sum(self.critic**2)
+
     def greedy_action(self, features: Float[Array, " f"]) -> Float[Array, " m"]:
         """−S_μμ⁻¹ S_μF F, the action that the critic values best."""
         f = len(features)
@@ -65,10 +73,13 @@ class Transition(eqx.Module):
     cost_matrix: Float[Array, "z z"]
     sample: Int[Array, ""]
     layout: Features = eqx.field(static=True)
+    _cost: Float[Array, ""] | None = None
 
     @property
     def cost(self) -> Float[Array, ""]:
         """Φ = δ·½(FᵀQF + μᵀRμ)."""
+        if self._cost is not None:
+            return self._cost
         F, mu, f = self.features, self.action, len(self.features)
         return 0.5 * (F @ (self.cost_matrix[:f, :f] @ F) + mu @ (self.cost_matrix[f:, f:] @ mu))
 
@@ -90,6 +101,10 @@ class Law(eqx.Module):
     bounds: ClassVar[dict[str, tuple[float, float]]] = {}
     ignores_first_sample: ClassVar[bool] = False
     _unrolls: ClassVar[bool] = True
+
+    def _packed(self, weights: Weights) -> Any:
+        """The form in which a run carries the weights."""
+        return weights
 
     def _starved(self, memory: Any) -> Array:
         return jnp.asarray(False)

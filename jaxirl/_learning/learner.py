@@ -68,10 +68,13 @@ class Learner(eqx.Module):
         self, weights: Weights, memory: Any, features: Array, action: Array, after: Array, sample: Array, dt: Array
     ) -> tuple[Weights, Any]:
         """Give the law the transition from `features` under `action` to `after`. Sample 0 has none."""
+        # Φ from a diagonal Q takes one pass over the features, where the matrix would take one for each.
+        weighed = self.Q @ features if self.Q.ndim == 2 else self.Q * features
+        cost = dt / 2 * (features @ weighed + action @ (self.R @ action))
         if self.scale is not None:
             f, inverse = self.layout.size, 1 / self.scale
             features, action, after = features * inverse[:f], action * inverse[f:], after * inverse[:f]
-        transition = Transition(features, action, after, self.cost_matrix(dt), sample, self.layout)
+        transition = Transition(features, action, after, self.cost_matrix(dt), sample, self.layout, cost)
         learnt = self.law.update(weights, memory, transition)
         return learnt if self.law.ignores_first_sample else choose(sample > 0, learnt, (weights, memory))
 
@@ -88,6 +91,7 @@ class Learner(eqx.Module):
 
     def in_user_units(self, weights: Weights) -> tuple[Float[Array, "z z"], Float[Array, "m f"]]:
         """(S, π)."""
+        weights = weights.unpacked()
         if self.scale is None:
             return weights.critic, weights.actor
         f = self.layout.size

@@ -26,5 +26,7 @@ class Probing(eqx.Module):
             shape = random.uniform(key, sample, len(self.amplitude)).astype(dt.dtype)
         else:
             phases = random.uniform(key, np.int32(0), self.frequencies.size).reshape(self.frequencies.shape)
-            shape = jnp.mean(jnp.sin(jnp.pi * (2 * self.frequencies * time + phases.astype(dt.dtype))), axis=1)
+            # By the sum of angles, what changes with time is the same in every run, and the rest never changes.
+            phases, angles = jnp.pi * phases.astype(dt.dtype), 2 * jnp.pi * self.frequencies * time
+            shape = jnp.mean(jnp.sin(angles) * jnp.cos(phases) + jnp.cos(angles) * jnp.sin(phases), axis=1)
         return self.amplitude * jnp.where(time + dt / 2 < self.duration, 1, self.floor) * shape

@@ -1,5 +1,6 @@
 """The paper's projection law (arXiv 2308.09872, Theorem 2)."""
 
+import dataclasses
 import math
 from typing import Any, ClassVar
 
@@ -8,11 +9,12 @@ from jaxtyping import Float
 
 from jaxirl._base.types import Array
 from jaxirl._learning.law import Law, Transition, Weights
+from jaxirl._learning.packed import PackedWeights, Regressor
 
 
-def project_critic(theta: Array, z: Array, cost: Array, sigma: Array, alpha: Array) -> Array:
+def project_critic(weights: PackedWeights, z: Regressor, cost: Array, sigma: Array, alpha: Array) -> PackedWeights:
     """Θ − σ·z(Θ·z − Φ) / (α + zᵀz)."""
-    return theta - z * (sigma * (jnp.sum(theta * z) - cost) / (alpha + jnp.sum(z * z)))
+    return z.subtracted(weights, sigma * (z.dot(weights) - cost) / (alpha + z.squared_size()))
 
 
 def project_actor(actor: Array, features: Array, target: Array, sigma: Array, alpha: Array) -> Array:
@@ -36,11 +38,22 @@ class Projection(Law):
     }
     ignores_first_sample: ClassVar = True
 
-    def update(self, weights: Weights, memory: Any, transition: Transition) -> tuple[Weights, Any]:
-        z, F = transition.regressor(weights.actor), transition.next_features
-        sigma_critic, sigma_actor = (
-            jnp.where(transition.sample > 0, s, 0) for s in (self.sigma_critic, self.sigma_actor)
+    def _packed(self, weights: Weights) -> Any:
+        return PackedWeights.of(weights)
+
+    def update(self, weights: Any, memory: Any, transition: Transition) -> tuple[Any, Any]:
+        if isinstance(weights, Weights):
+            packed, memory = Projection.update(self, PackedWeights.of(weights), memory, transition)
+            return packed.unpacked(), memory
+        return self._step(weights, memory, transition, transition.sample > 0)
+
+    def _step(
+        self, weights: PackedWeights, memory: Any, transition: Transition, on: Array
+    ) -> tuple[PackedWeights, Any]:
+        F = transition.next_features
+        z = Regressor((transition.features, transition.action), (F, weights.actor @ F))
+        weights = project_critic(weights, z, transition.cost, jnp.where(on, self.sigma_critic, 0), self.alpha_critic)
+        actor = project_actor(
+            weights.actor, F, weights.greedy_action(F), jnp.where(on, self.sigma_actor, 0), self.alpha_actor
         )
-        theta = project_critic(weights.theta, z, transition.cost, sigma_critic, self.alpha_critic)
-        target = Weights(theta, weights.actor).greedy_action(F)
-        return Weights(theta, project_actor(weights.actor, F, target, sigma_actor, self.alpha_actor)), memory
+        return dataclasses.replace(weights, actor=actor), memory

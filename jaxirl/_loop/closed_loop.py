@@ -40,7 +40,7 @@ class ClosedLoop(eqx.Module):
     valid: Array
 
     @classmethod
-    def prepare(cls, simulation: Simulation, run: Array, unrolled: bool = False) -> "ClosedLoop":
+    def prepare(cls, simulation: Simulation, run: Array, unrolled: int = 0) -> "ClosedLoop":
         dt, change, changed = simulation.controller.wiring.dt, simulation.change, None
         final = plant = simulation.plant.resolved(dt)
         valid = jnp.all(jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(plant)]))
@@ -53,7 +53,7 @@ class ClosedLoop(eqx.Module):
         sensor_key, process_key = (random.substream(key, stream) for stream in (Stream.SENSOR, Stream.PROCESS))
         return cls(simulation, plant.sampled(dt, unrolled), changed, key, sensor_key, process_key, final, valid)
 
-    def between(self, times: Array, x: Array, u: Array, unrolled: bool) -> Float[Array, "parts moments p"] | None:
+    def between(self, times: Array, x: Array, u: Array, unrolled: int) -> Float[Array, "parts moments p"] | None:
         """The outputs from one sample to the next, both included, at some late moments of the run."""
         if self.final_plant.discrete:
             return None

@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
@@ -102,6 +103,14 @@ class Controller(Policy):
         }
         return dataclasses.replace(self, **loops, stopping=None)
 
+    def packed(self, state: ControllerState) -> ControllerState:
+        return _with_weights(
+            state, {name: x.law._packed(state.loops[name].weights) for name, x in self.learners.items()}
+        )
+
+    def unpacked(self, state: ControllerState) -> ControllerState:
+        return _with_weights(state, {name: loop.weights.unpacked() for name, loop in state.loops.items()})
+
     def sound(self, first: ControllerState, last: ControllerState, limit: Array) -> Array:
         sound = jnp.asarray(True)
         for name, loop in last.loops.items():
@@ -166,7 +175,9 @@ class Controller(Policy):
         if self.stopping is None:
             return ControllerState(loops, state.signals, state.quiet_samples)
 
-        moves = [jnp.sum((loops[name].weights.critic - state.loops[name].weights.critic) ** 2) for name in LOOPS]
+        moves = [
+            jax.tree.map(jnp.subtract, loops[name].weights, state.loops[name].weights).squared_size() for name in LOOPS
+        ]
         quiet = (sample > 0) & (jnp.max(jnp.stack(moves)) <= self.stopping.tolerance**2)
         adapted = ControllerState(loops, state.signals, jnp.where(quiet, state.quiet_samples + 1, 0))
         return choose(self.stopped(state), state, adapted)
@@ -208,6 +219,12 @@ class Controller(Policy):
         }
         shown |= {f"{name}_data": jnp.concatenate([e.features, e.action]) for name, e in experiences.items()}
         return ControllerState(loops, signals, state.quiet_samples), Action(u, estimate, shown)
+
+
+def _with_weights(state: ControllerState, weights: dict[str, Any]) -> ControllerState:
+    return dataclasses.replace(
+        state, loops={name: dataclasses.replace(x, weights=weights[name]) for name, x in state.loops.items()}
+    )
 
 
 def _sense(layout: Features, last: Experience, error: Array, change: Array) -> tuple[Array, Array]:

@@ -94,7 +94,7 @@ class LinearController(Policy):
     def order(self) -> int:
         return self.states
 
-    def sampled(self, unrolled: bool = False) -> Self:
+    def sampled(self, unrolled: int = 0) -> Self:
         dt, n = self.wiring.dt, self.states
         A, B, C, D = (jnp.asarray(matrix, dt.dtype) for matrix in self.recipe(self.own, jnp))
         if self.method == "zoh":

@@ -98,6 +98,13 @@ class Policy(eqx.Module):
         still = self.frozen()
         return dataclasses.replace(still, wiring=self.wiring.unconstrained()), final
 
+    def packed(self, state: Any) -> Any:
+        """The state in the form that is quickest to step. `unpacked` turns it back."""
+        return state
+
+    def unpacked(self, state: Any) -> Any:
+        return state
+
     def sound(self, first: Any, last: Any, limit: Array) -> Array:
         """Whether its weights are finite, and have grown by less than `limit` times."""
         return jnp.asarray(True)
@@ -106,7 +113,7 @@ class Policy(eqx.Module):
         """Whether it had to learn before it could act, and never did."""
         return jnp.asarray(False)
 
-    def sampled(self, unrolled: bool = False) -> Self:
+    def sampled(self, unrolled: int = 0) -> Self:
         """Call once before `step`."""
         model = self.wiring.model.sampled(self.wiring.dt, unrolled)
         return dataclasses.replace(self, wiring=dataclasses.replace(self.wiring, model=model))

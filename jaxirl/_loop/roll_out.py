@@ -1,13 +1,15 @@
 """The one scan of the closed loop."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxirl._base.numerics import choose, safe_sqrt
-from jaxirl._base.scan import scan
+from jaxirl._base.scan import Generated, scan
 from jaxirl._base.types import Array
 from jaxirl._loop import tally
 from jaxirl._loop.closed_loop import ClosedLoop, World
@@ -24,20 +26,27 @@ class Recording(eqx.Module):
 
     signals: tuple[str, ...] | None = eqx.field(static=True, default=())
     snapshots: int = eqx.field(static=True, default=0)
-    unrolled: bool = eqx.field(static=True, default=False)
+    unrolled: int = eqx.field(static=True, default=0)
     checkpoint: bool = eqx.field(static=True, default=False)
 
 
+@jax.default_matmul_precision("highest")  # A GPU would round float32 products to ten bits.
 def roll_out(simulation: Simulation, run: Array, recording: Recording) -> Outcome:
     """The run and its measures. Until the verdict is passed on it, `tracks` says only that it is bounded."""
     loop = ClosedLoop.prepare(simulation, run, recording.unrolled)
     controller, steps = loop.simulation.controller, simulation.steps
     wiring, dtype = controller.wiring, controller.wiring.dt.dtype
-    references, scored_from = simulation.reference.sample(simulation.times), tally.scored_from(simulation)
-    stride, samples = -(-steps // max(recording.snapshots, 1)), jnp.arange(steps, dtype=jnp.int32)
-    jumps = simulation.yardstick is not None and simulation.yardstick.settled is not None
-    settled: Array = simulation.yardstick.settled if jumps else samples >= scored_from  # type: ignore[union-attr]
-    ends = jnp.stack([jnp.min(jnp.where(settled, samples, steps)), jnp.max(jnp.where(settled, samples, 0))])
+    scored_from, stride = tally.scored_from(simulation), -(-steps // max(recording.snapshots, 1))
+    settled: Array = simulation.yardstick and simulation.yardstick.settled
+    jumps, ends = settled is not None, np.array([scored_from, steps - 1], np.int32)
+    if jumps:
+        every = jnp.arange(steps, dtype=jnp.int32)
+        ends = jnp.stack([jnp.min(jnp.where(settled, every, steps)), jnp.max(jnp.where(settled, every, 0))])
+
+    def inputs(first: Array, count: int) -> tuple[Array, Array, Array]:
+        samples = first + jnp.arange(count, dtype=jnp.int32)
+        counts = jax.lax.dynamic_slice_in_dim(settled, first, count) if jumps else samples >= scored_from
+        return samples, simulation.reference.sample(samples.astype(dtype) * wiring.dt), counts
 
     def step(carry: tuple[World, Any, Any, Any], given: tuple[Array, Array, Array]) -> tuple[Any, Any]:
         (before, sums, moments, history), (sample, reference, counts) = carry, given
@@ -61,12 +70,18 @@ def roll_out(simulation: Simulation, run: Array, recording: Recording) -> Outcom
         history = jax.tree.map(lambda w: jnp.zeros((-(-steps // stride), *w.shape), dtype), initial)
     (world, sums, moments, history), signals = scan(
         step,
-        (start, tally.empty(simulation), ((start.x, start.u),) * 2, history),
-        (samples, references, settled),
+        (
+            dataclasses.replace(start, controller=controller.packed(start.controller)),
+            tally.empty(simulation),
+            ((start.x, start.u),) * 2,
+            history,
+        ),
+        Generated(steps, inputs),
         unrolled=recording.unrolled,
         checkpoint=recording.checkpoint,
     )
 
+    world = dataclasses.replace(world, controller=controller.unpacked(world.controller))
     final = controller.weights(world.controller)
     bounded = (sums["bounded"] == steps) & controller.sound(start.controller, world.controller, simulation.weight_limit)
 
@@ -88,7 +103,7 @@ def roll_out(simulation: Simulation, run: Array, recording: Recording) -> Outcom
         "valid": loop.valid,
     }
     if recording.signals is None:
-        signals |= {"time": simulation.times, "reference": references}
+        signals |= {"time": simulation.times, "reference": simulation.reference.sample(simulation.times)}
     if history is not None:
         signals["weight_time"] = jnp.minimum(jnp.arange(stride - 1, steps + stride - 1, stride), steps - 1) * wiring.dt
         for name, (critics, actors) in history.items():
@@ -100,7 +115,7 @@ def roll_out(simulation: Simulation, run: Array, recording: Recording) -> Outcom
         observer_rmse=rms(sums["observer"], scored * wiring.model.outputs),
         overall_rmse=rms(sums["overall"], steps * tracked),
         effort=rms(sums["effort"], steps * wiring.model.inputs),
-        reference_rms=_reference_size(simulation, references, scored_from),
+        reference_rms=_reference_size(simulation, scored_from),
         bounded_samples=sums["bounded"].astype(jnp.int32),
         actors={name: actor for name, (_, actor) in final.items()},
         critics={name: critic for name, (critic, _) in final.items()},
@@ -110,8 +125,10 @@ def roll_out(simulation: Simulation, run: Array, recording: Recording) -> Outcom
     )
 
 
-def _reference_size(simulation: Simulation, references: Array, scored_from: int) -> Array:
+def _reference_size(simulation: Simulation, scored_from: int) -> Array:
     """The reference's RMS where the run is scored; if that is zero its RMS overall, and failing that 1."""
-    squares = simulation.controller.wiring.reference_deviation(references) ** 2
-    late, overall = jnp.mean(squares[scored_from:]), jnp.mean(squares)
+    wiring, reference = simulation.controller.wiring, simulation.reference
+    resting = -wiring.reference_deviation(jnp.zeros_like(reference.amplitude))
+    extent = reference.extent(wiring.dt, simulation.steps, scored_from, resting[None])
+    late, overall = jnp.mean(extent["late"]), jnp.mean(extent["overall"])
     return jnp.sqrt(jnp.where(late > 0, late, jnp.where(overall > 0, overall, 1)))

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxirl._base.types import Array
 from jaxirl._batching import tiles
-from jaxirl._batching.layout import choose_layout, work_per_step
+from jaxirl._batching.layout import Layout, choose_layout, work_per_step
 from jaxirl._loop.controller import LOOPS
 from jaxirl._loop.roll_out import Recording, roll_out
 from jaxirl._loop.simulate import guarded_roll_out
@@ -23,6 +23,7 @@ from jaxirl._search import coordinates
 from jaxirl._search.coordinates import Coordinates
 from jaxirl._study import execution, statistics
 from jaxirl._study.cell import Cell, make_cell
+from jaxirl._systems.ode import OdePlant
 from jaxirl._verdict.judgement import judge, shortfalls
 from jaxirl._verdict.metrics import Metrics, with_plant
 
@@ -62,7 +63,7 @@ class Objective:
 
     coordinates: Coordinates
     cost: Callable[[Outcome], Array]
-    unrolled: bool
+    unrolled: int
     gradient: bool
 
     def __call__(self, shared: tuple[Simulation, Any, Any], run: tuple[Array, dict[str, Array]]) -> Any:
@@ -111,6 +112,8 @@ class Tuner:
         self.specification, self.risk, self.steps, self.test_runs = specification, risk, steps, test_runs
         nominal = make_cell(specification, 1).simulation
         self.layout = dataclasses.replace(choose_layout(nominal), tiles=1)
+        if isinstance(nominal.plant, OdePlant) and self.layout.lanes:  # Gradients go through Diffrax's own loop.
+            self.layout = Layout(0, self.layout.tile)
         self.batch = batch or (128 if self.layout.lanes and work_per_step(nominal) <= _QUICK_WORK else 32)
         self.validation = range(test_runs, test_runs + 4 * self.batch)
         self.cell = self.given = make_cell(specification, self.validation.stop + steps * self.batch)
@@ -128,7 +131,9 @@ class Tuner:
     def _evaluate(self, pool: Any, point: Any, runs: range, gradient: bool, start: Simulation | None = None) -> Any:
         objective = dataclasses.replace(self.objective, gradient=gradient)
         shared = (start or self.cell.simulation, self.whitening, point)
-        return tiles.submit(pool, objective, self.layout, shared, self.cell.runs(runs.start, runs.stop))()
+        on_cpu = jax.default_backend() == "cpu"
+        layout = self.layout if on_cpu else choose_layout(self.cell.simulation, runs=len(runs))
+        return tiles.submit(pool, objective, layout, shared, self.cell.runs(runs.start, runs.stop))()
 
     def _validate(self, pool: Any, point: Any, start: Simulation | None = None) -> tuple[float, int]:
         runs = self.validation

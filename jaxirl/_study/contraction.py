@@ -9,7 +9,8 @@ import xarray as xr
 
 from jaxirl._base.errors import InputError
 from jaxirl._base.types import Array
-from jaxirl._learning.law import product_difference
+from jaxirl._learning.law import Weights, product_difference
+from jaxirl._learning.packed import PackedWeights, Regressor
 from jaxirl._learning.projection import project_actor, project_critic
 
 _FEATURES, _STEPS = 3, 200
@@ -20,12 +21,16 @@ def _error_ratios(sigma: Array, alpha: Array, energy: Array, signals: Array, the
     """How the distance to the true `theta` and `actor` changes from a start at zero."""
 
     def step(weights: tuple[Array, Array], pair: Array) -> tuple[tuple[Array, Array], None]:
-        z = product_difference(pair[0], pair[1])
-        z, F = (x * jnp.sqrt(energy / jnp.sum(x * x)) for x in (z, pair[1, :-1]))
-        critic = project_critic(weights[0], z, jnp.sum(theta * z), sigma, alpha)
+        scaled = pair * (energy / jnp.sum(product_difference(pair[0], pair[1]) ** 2)) ** 0.25
+        z, F = (
+            Regressor(*((Z[:-1], Z[-1:]) for Z in scaled)),
+            pair[1, :-1] * jnp.sqrt(energy / jnp.sum(pair[1, :-1] ** 2)),
+        )
+        critic = project_critic(weights[0], z, jnp.sum(theta * product_difference(*scaled)), sigma, alpha)
         return (critic, project_actor(weights[1], F, actor @ F, sigma, alpha)), None
 
-    final, _ = jax.lax.scan(step, (0 * theta, 0 * actor), signals)
+    (critic, last_actor), _ = jax.lax.scan(step, (PackedWeights.of(Weights(0 * theta, actor)), 0 * actor), signals)
+    final = critic.unpacked().theta, last_actor
     return jnp.stack(
         [jnp.linalg.norm(w - true) / jnp.linalg.norm(true) for w, true in zip(final, (theta, actor), strict=True)]
     )

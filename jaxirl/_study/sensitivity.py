@@ -1,8 +1,8 @@
 """First-order variance-based indices from runs that were drawn for another purpose.
 
 A parameter's index is the share of the outcome's variance that it explains by itself. The runs are sorted into
-bins by the parameter, and the variance of the bins' means is taken, less what chance would give (Plischke,
-Borgonovo and Smith, European J. Operational Research 226(3), 2013). SciPy's estimator needs samples of its own.
+bins by the parameter, and the variance of the bins' means is taken, less what chance would give.
+This is the correlation ratio. SciPy's estimator of the same index needs samples of its own.
 """
 
 import dataclasses

@@ -51,7 +51,7 @@ class DelayedPlant(eqx.Module):
     def x0(self) -> Array:
         return jnp.concatenate([self.core.x0, jnp.zeros(self.taps * self.inputs, self.core.x0.dtype)])
 
-    def sampled(self, dt: Array, unrolled: bool = False) -> Self:
+    def sampled(self, dt: Array, unrolled: int = 0) -> Self:
         core = self.core
         if core.discrete:
             return dataclasses.replace(self, late_B=core.B * self.share)
@@ -78,7 +78,7 @@ class DelayedPlant(eqx.Module):
         state, _, early, _ = self._parts(x, u)
         return self.core.measure(time, state, early)
 
-    def between(self, time: Array, dt: Array, x: Array, u: Array, unrolled: bool = False) -> Array:
+    def between(self, time: Array, dt: Array, x: Array, u: Array, unrolled: int = 0) -> Array:
         """As the core's. The one part in which an input switches takes its mean."""
         rows = [self._parts(x[i], u[0, i]) for i in range(len(x))]
         state, _, early, late = (jnp.stack(parts) for parts in zip(*rows, strict=True))

@@ -57,7 +57,7 @@ class LinearPlant(eqx.Module):
     def without_delay(self) -> Self:
         return self
 
-    def between(self, time: Array, dt: Array, x: Array, u: Array, unrolled: bool = False) -> Array:
+    def between(self, time: Array, dt: Array, x: Array, u: Array, unrolled: int = 0) -> Array:
         """The outputs at the end of each part of a sample, from each row of x. `u` has a row for each part."""
         A, B = zero_order_hold(self.A, self.B, dt / PARTS, unrolled)
 
@@ -67,7 +67,7 @@ class LinearPlant(eqx.Module):
 
         return scan(part, x, u, unrolled=unrolled)[1]
 
-    def sampled(self, dt: Array, unrolled: bool = False) -> Self:
+    def sampled(self, dt: Array, unrolled: int = 0) -> Self:
         if self.discrete:
             return self
         A, B = zero_order_hold(self.A, self.B, dt, unrolled)
@@ -81,7 +81,7 @@ class LinearPlant(eqx.Module):
         return self.C @ x if self.D is None else self.C @ x + self.D @ u
 
 
-def zero_order_hold(A: Array, B: Array, dt: Array, unrolled: bool = False) -> tuple[Array, Array]:
+def zero_order_hold(A: Array, B: Array, dt: Array, unrolled: int = 0) -> tuple[Array, Array]:
     """The top rows of exp([[A, B], [0, 0]] dt), by scaling and squaring.
 
     Squaring E = exp − I as 2E + E² loses nothing to a small scale, so one fixed count suits every plant and no

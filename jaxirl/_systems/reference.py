@@ -11,6 +11,7 @@ from jaxirl._base.types import Array
 
 # k·dt misses a round time by rounding alone, which must not move an edge by a whole sample.
 _ROUNDING = 16
+_BLOCK = 2048
 
 
 def reached(time: Array, moment: Array) -> Array:
@@ -34,6 +35,29 @@ class Reference(eqx.Module):
         shapes = jax.vmap(lambda t: jnp.atleast_1d(self._shape(t)))(jnp.maximum(times - self.start, 0))
         started = reached(times, self.start)[:, None]
         return self.offset + self.amplitude * jnp.where(started, shapes.astype(times.dtype), 0)
+
+    def extent(self, dt: Array, steps: int, late: int, origins: Float[Array, "k q"]) -> dict[str, Array]:
+        """Its `lowest` and `highest` values, and its mean square from each origin: `overall`, and from sample `late`.
+
+        A long run is taken in blocks, so that memory does not grow with it.
+        """
+
+        def block(first: Array) -> dict[str, Array]:
+            samples = first + jnp.arange(min(steps, _BLOCK), dtype=jnp.int32)
+            values = self.sample(
+                (samples if steps <= _BLOCK else jnp.minimum(samples, steps - 1)).astype(dt.dtype) * dt
+            )
+            squares = jnp.where((samples < steps)[:, None], (values - origins[:, None]) ** 2, 0)
+            means = {"overall": jnp.sum(squares, axis=1) / steps}
+            means["late"] = jnp.sum(jnp.where((samples >= late)[:, None], squares, 0), axis=1) / (steps - late)
+            return means | {"lowest": jnp.min(values, axis=0), "highest": jnp.max(values, axis=0)}
+
+        if steps <= _BLOCK:
+            return block(0)
+        parts = jax.lax.map(jax.checkpoint(block), jnp.arange(0, steps, _BLOCK, dtype=jnp.int32))
+        return {
+            name: {"lowest": jnp.min, "highest": jnp.max}.get(name, jnp.sum)(x, axis=0) for name, x in parts.items()
+        }
 
     def _shape(self, t: Array) -> Array:
         match self.kind:

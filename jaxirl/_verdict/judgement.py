@@ -71,21 +71,16 @@ def _yardstick(simulation: Simulation) -> Yardstick:
 def _allowed(simulation: Simulation, upset: Array) -> tuple[Array, Array]:
     """The error that each output may keep, and whether it is only being held against an upset."""
     yardstick, reference = _yardstick(simulation), simulation.reference
-    wanted, late = reference.sample(simulation.times), scored_from(simulation)
-    level = jnp.max(jnp.abs(wanted), axis=0)
-    precision = 1e-9 if wanted.dtype == jnp.float64 else 1e-5
-    rounding = precision * jnp.maximum(level, yardstick.natural_size) + jnp.finfo(wanted.dtype).tiny
-
-    def distance(origin: Array) -> Array:
-        squares = (wanted - origin) ** 2
-        size = safe_sqrt(jnp.mean(squares[late:], axis=0))
-        return jnp.where(size > rounding, size, safe_sqrt(jnp.mean(squares, axis=0)))
-
-    swing = distance(reference.offset)
+    dt, origins = simulation.controller.wiring.dt, jnp.stack([reference.offset, yardstick.first_output])
+    wanted = reference.extent(dt, simulation.steps, scored_from(simulation), origins)
+    level = jnp.maximum(wanted["highest"], -wanted["lowest"])
+    precision = 1e-9 if dt.dtype == jnp.float64 else 1e-5
+    rounding = precision * jnp.maximum(level, yardstick.natural_size) + jnp.finfo(dt.dtype).tiny
+    late = safe_sqrt(wanted["late"])
+    swing, from_start = jnp.where(late > rounding, late, safe_sqrt(wanted["overall"]))
     if reference.kind in ("table", "function"):
-        swing = jnp.max(wanted, axis=0) - jnp.min(wanted, axis=0)
+        swing = wanted["highest"] - wanted["lowest"]
         swing = jnp.where(swing > _JITTER * level, swing, 0)
-    from_start = distance(yardstick.first_output)
     # A start that is already on the reference, as far as the sensor can tell, asks for no change.
     from_start = jnp.where(from_start > jnp.maximum(rounding, yardstick.noise_floor), from_start, jnp.inf)
     asked = jnp.minimum(from_start, jnp.where(swing > rounding, swing, jnp.inf))

@@ -29,7 +29,7 @@ def _linear_loop(simulation: Simulation, outcome: Outcome) -> tuple[ClosedLoop, 
         return jnp.asarray(leaf, jnp.float64) if eqx.is_inexact_array(leaf) else leaf
 
     simulation, final, measures = jax.tree.map(widened, (simulation, outcome.state, outcome.measures))
-    end = simulation.times[-1], measures["final_state"], measures["final_input"]
+    end = (simulation.steps - 1) * simulation.controller.wiring.dt, measures["final_state"], measures["final_input"]
     plant = ClosedLoop.prepare(simulation, jnp.zeros((), int)).final_plant
     if isinstance(plant, OdePlant):
         simulation = dataclasses.replace(simulation, plant=plant.tangent(*end), change=None)
@@ -41,6 +41,7 @@ def _linear_loop(simulation: Simulation, outcome: Outcome) -> tuple[ClosedLoop, 
     return ClosedLoop.prepare(linear, jnp.zeros((), int)), final
 
 
+@jax.default_matmul_precision("highest")
 def loop_matrices(simulation: Simulation, outcome: Outcome) -> tuple[Array, Array, Array]:
     """(A, B, C) of the whole loop under its final weights, from a load at the plant's input to the input."""
     loop, final = _linear_loop(simulation, outcome)

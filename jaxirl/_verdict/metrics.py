@@ -11,6 +11,7 @@ from jaxirl._design import margins
 from jaxirl._loop import naming
 from jaxirl._loop.roll_out import Recording, roll_out
 from jaxirl._loop.simulation import Outcome, Simulation
+from jaxirl._systems.ode import OdePlant
 from jaxirl._verdict import judgement
 from jaxirl._verdict.linearisation import loop_matrices
 from jaxirl._verdict.radii import spectral_radii
@@ -54,7 +55,7 @@ class Measure:
         pooled: give the metrics and the verdict of format 1, to finish a study that it began.
     """
 
-    unrolled: bool
+    unrolled: int
     transients: bool = False
     stability: bool = False
     outputs_every: int = 0
@@ -64,6 +65,8 @@ class Measure:
         """`run` holds its index, its plant's values, and perhaps other numbers of the simulation by their paths."""
         index, values, *own = run
         simulation = with_plant(naming.with_leaves(simulation, dict(*own)), values)
+        if isinstance(simulation.plant, OdePlant):
+            simulation = dataclasses.replace(simulation, plant=dataclasses.replace(simulation.plant, batched=True))
         recording = Recording(("y",) if self.outputs_every else (), unrolled=self.unrolled)
         outcome = judgement.judge(simulation, roll_out(simulation, index, recording))
         if self.pooled:

@@ -15,15 +15,22 @@ def vector_lanes() -> int:
     return 8 if "__AVX512F__" in macros else 4 if "__AVX__" in macros else 2
 
 
-def c_study(lanes: int, threads: int) -> Callable[..., np.ndarray]:
+def c_study(source: str, steps: int, threads: int, **macros: int) -> Callable[..., np.ndarray]:
     with tempfile.TemporaryDirectory() as folder:
-        flags = ["-O3", "-march=native", "-fopenmp", "-shared", "-fPIC", f"-DLANES={lanes}"]
-        subprocess.run(["cc", *flags, Path(__file__).with_name("loop.c"), "-o", f"{folder}/loop.so"], check=True)
+        flags = [
+            "-O3",
+            "-march=native",
+            "-fopenmp",
+            "-shared",
+            "-fPIC",
+            *(f"-D{name}={x}" for name, x in macros.items()),
+        ]
+        subprocess.run(["cc", *flags, Path(__file__).with_name(source), "-o", f"{folder}/loop.so"], check=True)
         library = ctypes.CDLL(f"{folder}/loop.so")
 
     def study(*arrays: np.ndarray) -> np.ndarray:
         rmse = np.empty(len(arrays[0]))
-        library.study(len(rmse), len(arrays[4]), threads, *(ctypes.c_void_p(x.ctypes.data) for x in (*arrays, rmse)))
+        library.study(len(rmse), steps, threads, *(ctypes.c_void_p(x.ctypes.data) for x in (*arrays, rmse)))
         return rmse
 
     return study

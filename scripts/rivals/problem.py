@@ -44,3 +44,18 @@ class Problem:
 
     def arrays(self, runs: int) -> tuple[np.ndarray, ...]:
         return self.plants[:runs], self.model, self.thetas, self.actors, self.reference, self.numbers
+
+
+def window_arrays(parameters: dict[str, np.ndarray], A: np.ndarray, B: np.ndarray) -> tuple[np.ndarray, ...]:
+    """What windows.c takes, with the weights and the costs in scaled units."""
+    dt, z = float(parameters["dt"]), len(parameters["observer.scale"])
+    starts, scales, costs = np.zeros((3, z * (z + 1) // 2 + z - 1)), np.ones((3, z)), np.zeros((3, z))
+    for row, loop in enumerate(LOOPS):
+        scale, critic, actor, Q, R = (parameters[f"{loop}.{name}"] for name in ("scale", "critic", "actor", "Q", "R"))
+        n = len(scale)
+        starts[row, : n * (n + 1) // 2] = (critic * np.outer(scale, scale) * (1 - np.eye(n) / 2))[np.triu_indices(n)]
+        starts[row, 1 - z :][: n - 1] = actor[0] * scale[:-1] / scale[-1]
+        scales[row, :n], costs[row, :n] = scale, dt / 2 * np.r_[Q, R[0]] * scale**2
+    rates = np.array([parameters["observer.sigma_critic"], parameters["observer.alpha_critic"]])
+    model = hold(parameters["model.A"], parameters["model.B"], dt)
+    return hold(A, B, dt), model, np.ascontiguousarray(parameters["plant.C"]), starts, scales, costs, rates
