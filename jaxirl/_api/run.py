@@ -88,6 +88,13 @@ class Run(Result):
             raise InputError("to_control needs python-control: pip install control") from None
         policy = self.scenario.build().controller
         with jax.enable_x64(True):
+            if self._state is None and not (
+                kind_of(self.scenario._specification.settings).actors_suffice
+                and (self.actors or policy.frozen() is policy)
+            ):
+                raise InputError(
+                    "This stored run does not hold all that it learnt. Run its scenario again, and export that."
+                )
             state = self._state or _with_actors(policy, self.actors)
             (A, B), (C, D) = jax.device_get(controller_matrices(policy, state))
         model, q = policy.wiring.model, len(policy.wiring.tracked)
@@ -115,8 +122,6 @@ class Run(Result):
 
 def _with_actors(policy: Any, actors: dict[str, np.ndarray]) -> Any:
     """A state with these actors, for a run that was loaded from a file."""
-    if hasattr(policy, "theta"):
-        raise InputError("A stored mrac run does not hold its final weights. Run its scenario again, and export that.")
     loops = {
         name: dataclasses.replace(policy.learners[name], actor=actor, random_start=False)
         for name, actor in actors.items()

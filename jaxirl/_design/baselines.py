@@ -15,6 +15,15 @@ class AssumptionError(InputError):
     """A baseline does not apply to this desired model."""
 
 
+def integral_critic(system: System, tracked: list[int], Q: np.ndarray, R: np.ndarray, fade: float) -> np.ndarray:
+    """The optimal S of a sampled system on [the state's last change; the tracked error; the change of input]."""
+    n, q, C, D = len(system.A), len(tracked), system.C[tracked], system.D[tracked]
+    A = np.block([[system.A, np.zeros((n, q))], [-C @ system.A, np.eye(q)]])
+    return weights.riccati_critic(
+        A, np.vstack([system.B, -C @ system.B - D]), scipy.linalg.block_diag(np.zeros((n, n)), Q), R, fade
+    )
+
+
 def design_lqg(
     wiring: Wiring, model: System, sizes: Sizes, Q: np.ndarray, R: np.ndarray, steps: int, noise_ratio: float
 ) -> Lqg:
@@ -23,12 +32,12 @@ def design_lqg(
     scaled = model.scaled(sizes.state, sizes.inputs, sizes.outputs).sampled(dt)
     n, q, levels = len(scaled.A), len(tracked), sizes.outputs[tracked]
     # Modes slower than the run are discounted: chasing one that is barely reachable makes the gain fragile.
-    fade, C, D = 1 - 1 / steps, scaled.C[tracked], scaled.D[tracked]
+    fade = 1 - 1 / steps
 
-    A = np.block([[scaled.A, np.zeros((n, q))], [-C @ scaled.A, np.eye(q)]])
-    B = np.vstack([scaled.B, -C @ scaled.B - D])
-    cost = scipy.linalg.block_diag(np.zeros((n, n)), Q * np.outer(levels, levels))
-    gain = weights.greedy(weights.riccati_critic(A, B, cost, R * np.outer(sizes.inputs, sizes.inputs), fade), n + q)
+    gain = weights.greedy(
+        integral_critic(scaled, tracked, Q * np.outer(levels, levels), R * np.outer(sizes.inputs, sizes.inputs), fade),
+        n + q,
+    )
 
     process, sensor = scaled.B @ scaled.B.T + 1e-10 * np.eye(n), noise_ratio**2 * np.eye(len(scaled.C))
     P = scipy.linalg.solve_discrete_are(fade * scaled.A.T, fade * scaled.C.T, process, sensor)

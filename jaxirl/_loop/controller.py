@@ -19,6 +19,8 @@ from jaxirl._learning.learner import Learner
 from jaxirl._loop.protocol import Action, Policy
 
 LOOPS = ("observer", "closed_loop", "model_following")
+# Whether another policy is in charge, and its input.
+Overruled = tuple[Array, Array] | None
 
 
 class Experience(eqx.Module):
@@ -139,11 +141,13 @@ class Controller(Policy):
     def stopped(self, state: ControllerState) -> Array:
         return jnp.asarray(False) if self.stopping is None else state.quiet_samples >= self.stopping.patience
 
-    def control(self, state: ControllerState, y: Array, reference: Array, sample: Array) -> tuple[Any, Action]:
+    def control(
+        self, state: Any, y: Array, reference: Array, sample: Array, overruled: Overruled = None
+    ) -> tuple[Any, Action]:
         estimate = self.wiring.model.measure(None, state.signals.model_state, state.signals.model_input)
         features, transitions = self._measure(state, y, estimate, reference, sample)
         state = self._learn(state, transitions, sample)
-        return self._act(state, features, transitions["observer"][1], y, estimate, sample)
+        return self._act(state, features, transitions["observer"][1], y, estimate, sample, overruled)
 
     def _measure(
         self, state: ControllerState, y: Array, estimate: Array, reference: Array, sample: Array
@@ -183,7 +187,14 @@ class Controller(Policy):
         return choose(self.stopped(state), state, adapted)
 
     def _act(
-        self, state: ControllerState, features: dict[str, Array], taught: Array, y: Array, estimate: Array, k: Array
+        self,
+        state: ControllerState,
+        features: dict[str, Array],
+        taught: Array,
+        y: Array,
+        estimate: Array,
+        k: Array,
+        overruled: Overruled,
     ) -> tuple[ControllerState, Action]:
         before, wiring = state.signals, self.wiring
         mu = {
@@ -193,9 +204,9 @@ class Controller(Policy):
         takes_over = "model_following" in self.total
         u_following = before.u_following + mu["model_following"]
         u = before.u + mu["model_following"] if takes_over else mu["closed_loop"] + u_following
-        if takes_over or wiring.limits.active:
+        if takes_over or wiring.limits.active or overruled:
             # The integrator holds what was really applied, so it cannot wind up.
-            u = wiring.limits.apply(u, before.u, wiring.dt)
+            u = wiring.limits.apply(jnp.where(*overruled, u) if overruled else u, before.u, wiring.dt)
             u_following = u - mu["closed_loop"]
             mu["model_following"] = u - before.u if takes_over else u_following - before.u_following
         u_observer = before.u_observer + mu["observer"]

@@ -129,7 +129,7 @@ class LoopSettings(Section):
     min_excitation: Share = 1e-4
     dead_zone: NonNegative = 3.0
     leakage: Share | None = None
-    critic_bound: NonNegative = 2.0
+    critic_bound: Annotated[Real, Field(ge=0, lt=1)] = 0.5
     actor_bound: NonNegative = 0.5
     parameters: dict[str, Numbers] = {}
 
@@ -151,7 +151,7 @@ class LearningSettings(LoopSettings):
     lqg_noise_ratio: Positive = 0.01
     mrac_rate: NonNegative = 0.5
     alarm: Positive = 2.0
-    evidence: Positive = 30.0
+    evidence: Positive = 4.0
     observer: LoopSettings = Field(default_factory=LoopSettings)
     closed_loop: LoopSettings = Field(default_factory=LoopSettings)
     model_following: LoopSettings = Field(default_factory=LoopSettings)

@@ -23,7 +23,9 @@ from jaxirl._verdict.metrics import summarised
 
 _SNAPSHOTS, _SNAPSHOT_NUMBERS = 2000, 4_000_000
 _CHANNELS = {"x": "state", "y": "output", "measurement": "output", "estimate": "output", "reference": "tracked"}
-_CHANNELS |= {"model_state": "model_state_index"}
+_CHANNELS |= {"model_state": "model_state_index"} | dict.fromkeys(
+    ("in_charge", "watched_error", "alarm_level", "evidence"), "watch"
+)
 
 
 @functools.partial(jax.jit, static_argnames=("snapshots", "linearise"))

@@ -22,6 +22,8 @@ class LqgKind(Kind):
 
 
 class MracKind(Kind):
+    actors_suffice = False
+
     def policy(self, specification: Specification, design: Design, wiring: Wiring) -> Policy:
         plan, rate = design.plan, specification.settings.learning.mrac_rate
         return baselines.design_mrac(wiring, plan.model, plan.sizes, plan.bandwidth, rate)

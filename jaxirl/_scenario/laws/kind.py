@@ -32,10 +32,11 @@ class Kind:
     Attributes:
         compared: whether `compare` includes it by default.
         learns: whether it adapts, and so has to earn its place beside the frozen start.
+        actors_suffice: whether a stored run holds all that it learnt.
         speed: the settings that make its loop faster or slower.
     """
 
-    compared, learns = True, False
+    compared, learns, actors_suffice = True, False, True
     speed = "learning.bandwidth (R, under the paper's defaults)"
 
     def design(self, learning: LearningSettings, plan: Plan) -> tuple[Any, dict[str, Any]]:

@@ -1,7 +1,17 @@
 """Every law and controller, by the name that `learning.law` gives it."""
 
 from jaxirl._base.errors import InputError
-from jaxirl._scenario.laws import baselines, custom, least_squares, own, pid, projection, three_loops
+from jaxirl._scenario.laws import (
+    baselines,
+    custom,
+    guarded,
+    least_squares,
+    own,
+    pid,
+    projection,
+    robust_projection,
+    three_loops,
+)
 from jaxirl._scenario.laws.kind import Kind
 from jaxirl._scenario.schema import Settings
 
@@ -9,6 +19,8 @@ KINDS: dict[str, Kind] = {
     "projection": projection.ProjectionKind(),
     "frozen": three_loops.ThreeLoops(),
     "least-squares": least_squares.LeastSquaresKind(),
+    "robust-projection": robust_projection.RobustProjectionKind(),
+    "guarded": guarded.GuardedKind(),
     "lqg": baselines.LqgKind(),
     "mrac": baselines.MracKind(),
     "pid": pid.PidKind(),

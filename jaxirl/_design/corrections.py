@@ -1,0 +1,43 @@
+"""The ways in which a desired model may be wrong, as a few directions in its sampled and scaled matrices."""
+
+import dataclasses
+
+import numpy as np
+
+from jaxirl._design import robustness
+from jaxirl._design.automatic import Sizes
+from jaxirl._design.system import System
+
+# The same for every plant: the relative deviation of each entry of A, and that of the logarithm of each of B.
+DOUBT = dict(A=0.2, B=0.8, most=24)
+_DRAWS = 400
+
+
+def as_seen(model: System, sizes: Sizes, delay: np.ndarray, dt: float) -> System:
+    """Sampled and scaled, with the declared delay, and as the loop measures it."""
+    scaled = model.scaled(sizes.state, sizes.inputs, sizes.outputs)
+    return robustness.delayed(scaled.sampled(dt).without_feedthrough(), delay)
+
+
+def likely_errors(model: System, sizes: Sizes, delay: np.ndarray, dt: float) -> np.ndarray:
+    """The principal directions in [A B] of models whose entries are off. Entries that are zero stay zero."""
+    generator, still = np.random.default_rng(0), np.eye(len(model.A)) * (model.dt is not None)
+
+    def matrices(system: System) -> np.ndarray:
+        seen = as_seen(system, sizes, delay, dt)
+        return np.hstack([seen.A, seen.B])
+
+    def drawn() -> System:
+        A = still + (model.A - still) * (1 + DOUBT["A"] * generator.uniform(-1.7, 1.7, model.A.shape))
+        return dataclasses.replace(
+            model, A=A, B=model.B * np.exp(DOUBT["B"] * generator.uniform(-1.7, 1.7, model.B.shape))
+        )
+
+    nominal = matrices(model)
+    with np.errstate(all="ignore"):
+        errors = np.array([(matrices(drawn()) - nominal).ravel() for _ in range(_DRAWS)])
+        lengths = np.linalg.norm(errors, axis=1)
+    errors = errors[lengths <= 10 * np.nanmedian(lengths)]  # A fast mode that turned unstable would drown the rest.
+    _, singular, directions = np.linalg.svd(errors / np.sqrt(len(errors)), full_matrices=False)
+    kept = min(int(np.sum(singular > 1e-5 * singular[0])), DOUBT["most"])
+    return (singular[:kept, None] * directions[:kept]).T.reshape(*nominal.shape, kept)

@@ -1,0 +1,108 @@
+"""Fit a correction to the desired model while the loop runs, and keep an optimal policy for the corrected model.
+
+An extended Kalman filter estimates the state, a load on each input, and the weights θ of the correction. One
+Bellman backup a sample keeps the critic up with it. All signals are scaled.
+"""
+
+import dataclasses
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jaxirl._base.numerics import solve_any
+from jaxirl._base.types import Array
+
+SETTINGS = dict(kick=1e-2, drift=1e-3, relative=1e-2, surprise=9.0, reopen=0.1, sensor=1e-3)
+
+
+class Belief(eqx.Module):
+    """Attributes:
+    covariance: of [state; load; θ].
+    value: P of the cost to go, on [the state's last change; the tracked error].
+    surprise: the recent mean square of the prediction errors, over what was expected of them.
+    """
+
+    theta: Float[Array, " k"]
+    covariance: Float[Array, "d d"]
+    value: Float[Array, "f f"]
+    surprise: Float[Array, ""]
+
+
+class Identifier(eqx.Module):
+    """Attributes:
+    dynamics: the desired model's sampled [A B].
+    directions: the ways in which that may be wrong, each as large as is to be expected.
+    sensor: the variance of each measurement.
+    Q, R: the cost of the tracked error and of the change of input.
+    value: the desired model's P.
+    fade: a discount that only matters to modes slower than the run.
+    """
+
+    dynamics: Float[Array, "n z"]
+    directions: Float[Array, "n z k"]
+    C: Float[Array, "p n"]
+    tracked_C: Float[Array, "q n"]
+    sensor: Float[Array, " p"]
+    Q: Float[Array, "q q"]
+    R: Float[Array, "m m"]
+    value: Float[Array, "f f"]
+    fade: Float[Array, ""]
+
+    def init(self) -> Belief:
+        (_, z, k), dtype = self.directions.shape, self.dynamics.dtype
+        variances = np.r_[np.full(z, SETTINGS["kick"] ** 2), np.ones(k)].astype(dtype)
+        return Belief(jnp.zeros(k, dtype), jnp.diag(variances), self.value, jnp.ones((), dtype))
+
+    def model(self, belief: Belief) -> Float[Array, "n z"]:
+        return self.dynamics + self.directions @ belief.theta
+
+    def correct(self, belief: Belief, estimate: Float[Array, " z"], y: Array, size: Array) -> tuple[Belief, Array]:
+        """Take in one measurement after another. `estimate` is [state; load], and `size` the signals' mean square."""
+        (n, z), P = self.dynamics.shape, belief.covariance
+        mean, surprise = jnp.concatenate([estimate, belief.theta]), 0
+        for row, measured, variance in zip(self.C, y, self.sensor, strict=True):
+            along, miss = row @ P[:n], measured - row @ mean[:n]
+            expected = jnp.abs(row @ along[:n]) + variance + SETTINGS["sensor"] ** 2 * (1 + size)
+            mean, P = mean + along * (miss / expected), P - jnp.outer(along, along) * (1 / expected)
+            surprise += miss**2 / expected / len(y)
+        surprise = belief.surprise + 0.2 * (jnp.minimum(surprise, 100) - belief.surprise)
+        return Belief(mean[z:], P, belief.value, surprise), mean[:z]
+
+    def predict(self, belief: Belief, estimate: Array, u: Array, size: Array) -> tuple[Belief, Array, Array]:
+        """The belief and the estimate one sample on, and the squares of the correction's effect and of its doubt."""
+        (n, z), P, model = self.dynamics.shape, belief.covariance, self.model(belief)
+        driving = jnp.concatenate([estimate[:n], u + estimate[n:]])
+        effects = jnp.sum(self.directions * driving[:, None], axis=1)
+        slopes, B = jnp.concatenate([model, effects], axis=1), self.dynamics[:, n:]
+        moved = slopes @ P
+        # Persistent surprise means that the plant has changed, so what was known of it is doubted again.
+        excess = SETTINGS["reopen"] * jnp.clip(belief.surprise / SETTINGS["surprise"] - 1, 0, 1)
+        unknown = SETTINGS["kick"] ** 2 * (1 + SETTINGS["relative"] * size)
+        top = moved @ slopes.T
+        top = (
+            (top + top.T) / 2
+            + unknown * (B @ B.T + 1e-3 * np.eye(n, dtype=P.dtype))
+            + excess * 1e-2 * np.eye(n, dtype=P.dtype)
+        )
+        wander = np.r_[np.full(z - n, SETTINGS["drift"] ** 2), np.zeros(len(P) - z)].astype(P.dtype)
+        rest = P[n:, n:] + np.diag(wander) + excess * np.eye(len(P) - n, dtype=P.dtype)
+        P = jnp.concatenate(
+            [jnp.concatenate([top, moved[:, n:]], axis=1), jnp.concatenate([moved[:, n:].T, rest], axis=1)]
+        )
+        evidence = jnp.stack(
+            [jnp.sum((effects @ belief.theta) ** 2), jnp.sum(effects * (effects @ belief.covariance[z:, z:]))]
+        )
+        return dataclasses.replace(belief, covariance=P), jnp.concatenate([model @ driving, estimate[n:]]), evidence
+
+    def improve(self, belief: Belief) -> tuple[Belief, Float[Array, "m f"]]:
+        """One Bellman backup on the corrected model, and the greedy gain from [change of state; error] to Δu."""
+        (n, z), q, model = self.dynamics.shape, len(self.Q), self.model(belief)
+        rows, error = jnp.concatenate([model, -self.tracked_C @ model]), np.eye(n + q, q, -n, model.dtype)
+        A, B = self.fade * jnp.concatenate([rows[:, :n], error], axis=1), self.fade * rows[:, n:]
+        weighed = B.T @ belief.value
+        gain = -solve_any(self.R + weighed @ B, weighed @ A)
+        closed = A + B @ gain
+        value = closed.T @ (belief.value @ closed) + gain.T @ (self.R @ gain) + error @ self.Q @ error.T
+        return dataclasses.replace(belief, value=(value + value.T) / 2), gain
