@@ -9,8 +9,8 @@ from jaxirl._design.automatic import Sizes
 from jaxirl._design.system import System
 
 # The same for every plant: the relative deviation of each entry of A, and that of the logarithm of each of B.
-DOUBT = dict(A=0.2, B=0.8, most=24)
-_DRAWS = 400
+_DOUBT_OF_A, _DOUBT_OF_B = 0.2, 0.8
+_DRAWS, _MOST_DIRECTIONS = 400, 24
 
 
 def as_seen(model: System, sizes: Sizes, delay: np.ndarray, dt: float) -> System:
@@ -28,9 +28,9 @@ def likely_errors(model: System, sizes: Sizes, delay: np.ndarray, dt: float) -> 
         return np.hstack([seen.A, seen.B])
 
     def drawn() -> System:
-        A = still + (model.A - still) * (1 + DOUBT["A"] * generator.uniform(-1.7, 1.7, model.A.shape))
+        A = still + (model.A - still) * (1 + _DOUBT_OF_A * generator.uniform(-1.7, 1.7, model.A.shape))
         return dataclasses.replace(
-            model, A=A, B=model.B * np.exp(DOUBT["B"] * generator.uniform(-1.7, 1.7, model.B.shape))
+            model, A=A, B=model.B * np.exp(_DOUBT_OF_B * generator.uniform(-1.7, 1.7, model.B.shape))
         )
 
     nominal = matrices(model)
@@ -39,5 +39,5 @@ def likely_errors(model: System, sizes: Sizes, delay: np.ndarray, dt: float) -> 
         lengths = np.linalg.norm(errors, axis=1)
     errors = errors[lengths <= 10 * np.nanmedian(lengths)]  # A fast mode that turned unstable would drown the rest.
     _, singular, directions = np.linalg.svd(errors / np.sqrt(len(errors)), full_matrices=False)
-    kept = min(int(np.sum(singular > 1e-5 * singular[0])), DOUBT["most"])
+    kept = min(int(np.sum(singular > 1e-5 * singular[0])), _MOST_DIRECTIONS)
     return (singular[:kept, None] * directions[:kept]).T.reshape(*nominal.shape, kept)

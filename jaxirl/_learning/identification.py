@@ -14,7 +14,11 @@ from jaxtyping import Float
 from jaxirl._base.numerics import solve_any
 from jaxirl._base.types import Array
 
-SETTINGS = dict(kick=1e-2, drift=1e-3, relative=1e-2, surprise=9.0, reopen=0.1, sensor=1e-3)
+# Standard deviations in a sample: of unknown inputs, of the drift of the load, and of what no model explains of an
+# output. The last grows with the error, so that a large transient never makes the fit overconfident.
+_KICK, _DRIFT, _UNEXPLAINED = 1e-2, 1e-3, 1e-2
+# Prediction errors of three deviations mean a changed plant. Doubt then grows by this in a sample, up to a limit.
+_SURPRISING, _REOPENING, _MOST_DOUBT = 9.0, 0.02, 10.0
 
 
 class Belief(eqx.Module):
@@ -52,7 +56,7 @@ class Identifier(eqx.Module):
 
     def init(self) -> Belief:
         (_, z, k), dtype = self.directions.shape, self.dynamics.dtype
-        variances = np.r_[np.full(z, SETTINGS["kick"] ** 2), np.ones(k)].astype(dtype)
+        variances = np.r_[np.full(z, _KICK**2), np.ones(k)].astype(dtype)
         return Belief(jnp.zeros(k, dtype), jnp.diag(variances), self.value, jnp.ones((), dtype))
 
     def model(self, belief: Belief) -> Float[Array, "n z"]:
@@ -64,13 +68,13 @@ class Identifier(eqx.Module):
         mean, surprise = jnp.concatenate([estimate, belief.theta]), 0
         for row, measured, variance in zip(self.C, y, self.sensor, strict=True):
             along, miss = row @ P[:n], measured - row @ mean[:n]
-            expected = jnp.abs(row @ along[:n]) + variance + SETTINGS["sensor"] ** 2 * (1 + size)
+            expected = jnp.abs(row @ along[:n]) + variance + _UNEXPLAINED**2 * (1 + size)
             mean, P = mean + along * (miss / expected), P - jnp.outer(along, along) * (1 / expected)
             surprise += miss**2 / expected / len(y)
         surprise = belief.surprise + 0.2 * (jnp.minimum(surprise, 100) - belief.surprise)
         return Belief(mean[z:], P, belief.value, surprise), mean[:z]
 
-    def predict(self, belief: Belief, estimate: Array, u: Array, size: Array) -> tuple[Belief, Array, Array]:
+    def predict(self, belief: Belief, estimate: Array, u: Array) -> tuple[Belief, Array, Array]:
         """The belief and the estimate one sample on, and the squares of the correction's effect and of its doubt."""
         (n, z), P, model = self.dynamics.shape, belief.covariance, self.model(belief)
         driving = jnp.concatenate([estimate[:n], u + estimate[n:]])
@@ -78,16 +82,15 @@ class Identifier(eqx.Module):
         slopes, B = jnp.concatenate([model, effects], axis=1), self.dynamics[:, n:]
         moved = slopes @ P
         # Persistent surprise means that the plant has changed, so what was known of it is doubted again.
-        excess = SETTINGS["reopen"] * jnp.clip(belief.surprise / SETTINGS["surprise"] - 1, 0, 1)
-        unknown = SETTINGS["kick"] ** 2 * (1 + SETTINGS["relative"] * size)
+        excess = _REOPENING * jnp.clip(belief.surprise / _SURPRISING - 1, 0, 1)
         top = moved @ slopes.T
         top = (
             (top + top.T) / 2
-            + unknown * (B @ B.T + 1e-3 * np.eye(n, dtype=P.dtype))
-            + excess * 1e-2 * np.eye(n, dtype=P.dtype)
+            + _KICK**2 * (B @ B.T + 1e-3 * np.eye(n, dtype=P.dtype))
+            + excess * np.eye(n, dtype=P.dtype)
         )
-        wander = np.r_[np.full(z - n, SETTINGS["drift"] ** 2), np.zeros(len(P) - z)].astype(P.dtype)
-        rest = P[n:, n:] + np.diag(wander) + excess * np.eye(len(P) - n, dtype=P.dtype)
+        wander = np.r_[np.full(z - n, _DRIFT**2), np.zeros(len(P) - z)].astype(P.dtype)
+        rest = P[n:, n:] + np.diag(wander) + excess * jnp.diag(jnp.maximum(1 - jnp.diag(P)[n:] / _MOST_DOUBT, 0))
         P = jnp.concatenate(
             [jnp.concatenate([top, moved[:, n:]], axis=1), jnp.concatenate([moved[:, n:].T, rest], axis=1)]
         )
@@ -98,7 +101,7 @@ class Identifier(eqx.Module):
 
     def improve(self, belief: Belief) -> tuple[Belief, Float[Array, "m f"]]:
         """One Bellman backup on the corrected model, and the greedy gain from [change of state; error] to Δu."""
-        (n, z), q, model = self.dynamics.shape, len(self.Q), self.model(belief)
+        n, q, model = len(self.dynamics), len(self.Q), self.model(belief)
         rows, error = jnp.concatenate([model, -self.tracked_C @ model]), np.eye(n + q, q, -n, model.dtype)
         A, B = self.fade * jnp.concatenate([rows[:, :n], error], axis=1), self.fade * rows[:, n:]
         weighed = B.T @ belief.value

@@ -14,8 +14,9 @@ from jaxirl._learning.identification import Belief, Identifier
 from jaxirl._loop.controller import Controller, ControllerState
 from jaxirl._loop.protocol import Action, Policy
 
-# In radians of the bandwidth: the averaging of errors, the memory of the error that was expected, and a trial.
-TIMES = dict(average=2.0, memory=10.0, trial=40.0, rest=5.0)
+# In radians of the bandwidth: how long errors are averaged, how long an expected error is remembered, the length of
+# a trial of the learnt policy, and the rest after a failed one.
+_AVERAGE, _MEMORY, _TRIAL, _REST = 2.0, 10.0, 40.0, 5.0
 
 
 class Watch(eqx.Module):
@@ -91,7 +92,7 @@ class Guarded(Controller):
 
     def init(self, key: Array) -> GuardedState:
         designed, zero = super().init(key), jnp.zeros_like(self.pace)
-        watch = Watch(jnp.asarray(False), zero, zero, jnp.zeros(2, zero.dtype), zero, zero + TIMES["rest"])
+        watch = Watch(jnp.asarray(False), zero, zero, jnp.zeros(2, zero.dtype), zero, zero + _REST)
         learnt = Learnt(self.identifier.init(), watch, super().init(key), self.first_state)
         estimate = jnp.concatenate([self.first_state, jnp.zeros_like(self.input_scale)])
         return GuardedState(**vars(designed), weights=learnt, estimate=estimate, last_state=self.first_state)
@@ -110,7 +111,7 @@ class Guarded(Controller):
         )
         plain = ControllerState(state.loops, state.signals, state.quiet_samples)
         designed, action = super().control(plain, y, reference, sample, (learnt.watch.in_charge, proposed))
-        belief, predicted, evidence = fit.predict(belief, estimate, action.u / self.input_scale, size)
+        belief, predicted, evidence = fit.predict(belief, estimate, action.u / self.input_scale)
         if self.held:
             return self._only_in_charge(
                 GuardedState(**vars(designed), weights=learnt, estimate=predicted, last_state=estimate[:n])
@@ -142,16 +143,16 @@ class Guarded(Controller):
 
     def _watch(self, watch: Watch, error: Array, expected: Array, evidence: Array) -> Watch:
         """Hand over when the loop does worse than designed and the fit explains why. Take back after a bad trial."""
-        rate = jnp.minimum(self.pace / TIMES["average"], 1)
+        rate = jnp.minimum(self.pace / _AVERAGE, 1)
         error, evidence = (
             watch.error + rate * (error - watch.error),
             watch.evidence + rate * (evidence - watch.evidence),
         )
-        expected = jnp.maximum(watch.expected * jnp.exp(-2 * self.pace / TIMES["memory"]), expected)
+        expected = jnp.maximum(watch.expected * jnp.exp(-2 * self.pace / _MEMORY), expected)
         watch = dataclasses.replace(watch, error=error, expected=expected, evidence=evidence)
         failing, convinced = error > self._alarm_level(watch), evidence[0] > self.evidence * evidence[1]
-        takes_over = ~watch.in_charge & failing & convinced & (watch.clock >= TIMES["rest"])
-        judged = watch.in_charge & (watch.clock >= TIMES["trial"])
+        takes_over = ~watch.in_charge & failing & convinced & (watch.clock >= _REST)
+        judged = watch.in_charge & (watch.clock >= _TRIAL)
         dismissed = judged & failing & (error > watch.to_beat)
         return dataclasses.replace(
             watch,
