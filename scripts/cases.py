@@ -15,12 +15,12 @@ from rivals.problem import LOOPS, Problem, window_arrays
 import jaxirl
 from jaxirl._base.cores import usable_cores
 from jaxirl._batching import tiles
-from jaxirl._batching.layout import choose_layout
 from jaxirl._loop.roll_out import Recording
 from jaxirl._loop.simulate import guarded_roll_out
 from jaxirl._scenario import build
 from jaxirl._study import execution
 from jaxirl._study.cell import make_cell
+from jaxirl._study.layouts import choose_layout
 from jaxirl._verdict.metrics import Measure, with_plant
 
 Case = tuple[int, Callable[[], Any]]

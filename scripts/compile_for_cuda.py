@@ -20,9 +20,9 @@ from jax.sharding import NamedSharding, PartitionSpec  # noqa: E402
 
 import jaxirl  # noqa: E402
 from jaxirl._batching import compilation  # noqa: E402
-from jaxirl._batching.layout import choose_layout  # noqa: E402
 from jaxirl._study.cell import make_cell  # noqa: E402
 from jaxirl._study.grid import Batch  # noqa: E402
+from jaxirl._study.layouts import choose_layout  # noqa: E402
 from jaxirl._verdict.metrics import Measure  # noqa: E402
 
 MEMORY, RUNS = 85_100_068_864, 16_384

@@ -17,11 +17,11 @@ from oracles import MOTOR
 import jaxirl
 from jaxirl._base import cores
 from jaxirl._batching import compilation
-from jaxirl._batching.layout import choose_layout
 from jaxirl._files.store import Store
 from jaxirl._study import execution
 from jaxirl._study.cell import make_cell
 from jaxirl._study.definition import Definition
+from jaxirl._study.layouts import choose_layout
 from jaxirl._verdict.metrics import Measure
 
 SMALL = {"runs": 1024, "noise": 0.001, "progress": False}

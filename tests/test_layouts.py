@@ -8,12 +8,12 @@ import pytest
 from hypothesis import strategies
 
 import jaxirl
-from jaxirl._base.scan import scan
 from jaxirl._batching import compilation
 from jaxirl._batching.graph import equations
 from jaxirl._batching.lanes import lanes_map
-from jaxirl._batching.layout import choose_layout
+from jaxirl._batching.scan import scan
 from jaxirl._study.cell import make_cell
+from jaxirl._study.layouts import choose_layout
 from jaxirl._verdict.metrics import Measure
 
 # Each makes a 3 × 3 matrix of two.

@@ -1,1 +1,1 @@
-"""Errors, limits, numerics and loop compilation: nothing here knows about control."""
+"""Errors, limits, text and numerics: nothing here knows about control."""

@@ -19,10 +19,10 @@ from jax.extend import core
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxirl._base.linalg import is_split
-from jaxirl._base.unroll import ELEMENTWISE, REDUCTIONS
 from jaxirl._batching.graph import CALLS, equations
 from jaxirl._batching.lanes import lanes_map
 from jaxirl._batching.layout import Layout
+from jaxirl._batching.unroll import ELEMENTWISE, REDUCTIONS
 
 CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jax.extend import core
 
-from jaxirl._base.unroll import ELEMENTWISE
+from jaxirl._batching.unroll import ELEMENTWISE
 
 CALLS = {"jit", "closed_call", "custom_jvp_call", "remat2", "checkpoint"}
 _VIEWS = {"broadcast_in_dim", "reshape", "squeeze", "slice"}

@@ -18,9 +18,9 @@ from jax.extend import core
 
 from jaxirl._base.trigonometry import sine
 from jaxirl._base.types import Array
-from jaxirl._base.unroll import ELEMENTWISE, REDUCTIONS, bind
 from jaxirl._batching.emission import in_halves, joined, kept_apart
 from jaxirl._batching.graph import Graph, Node, branches_together, equations, scan_sizes
+from jaxirl._batching.unroll import ELEMENTWISE, REDUCTIONS, bind
 
 _MOST_TERMS, _LONG_SUM = 256, 8
 _SEEM_CHEAP = ("reduce_sum", "dot_general", "concatenate")

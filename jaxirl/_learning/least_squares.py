@@ -53,6 +53,7 @@ class LeastSquares(Law):
     last_sample: Int[Array, ""]
     period: int = eqx.field(static=True)
     doublings: int = eqx.field(static=True)
+    caution: Float[Array, ""] | None = None
 
     bounds: ClassVar = {"ridge": (0.0, math.inf)}
     ignores_first_sample: ClassVar = True
@@ -81,6 +82,7 @@ class LeastSquares(Law):
             # Solving costs far more than folding, and once two solves have been made more data changes it slowly.
             block = k // self.period
             solves = (block < 2) | (block % 8 == 7) | (k + self.period > self.last_sample) | (self.forgetting < 1)
+            solves |= self.caution is not None  # Under noise it does not.
             return lax.cond(solves, lambda: self._solve(weights, fit, transition), lambda: (weights, fit))
 
         due = (k % self.period == self.period - 1) & (k <= self.last_sample)
@@ -93,13 +95,24 @@ class LeastSquares(Law):
         sizes = jnp.linalg.norm(factor, axis=0) + 1e6 * _SILENCE
         misfit = jnp.max(jnp.linalg.norm(factor[d:, d:], axis=0) / sizes[d:])
         # Detail finer than the misfit is nonlinearity or noise, and fitting it makes for enormous gains.
-        caution = jnp.diag(jnp.minimum(misfit, _MOST_RIDGE) * _ridge_sizes(factor, layout))
-        cautious = triangular_factor(jnp.concatenate([factor, caution[:d]]))
+        ridge = jnp.diag(jnp.minimum(misfit, _MOST_RIDGE) * _ridge_sizes(factor, layout))
+        cautious = triangular_factor(jnp.concatenate([factor, ridge[:d]]))
         predictor = solve(cautious[:d, :d], cautious[:d, d:]).T
 
         shift, inject = (jnp.asarray(matrix, factor.dtype) for matrix in layout.matrices())
         dynamics = shift + inject @ jnp.pad(predictor, ((0, 0), (layout.levels, 0)))
         solved = solve_bellman(dynamics, transition.cost_matrix, self.doublings)
+
+        if self.caution is not None:
+            # What the fit is unsure of is a cost too, so the policy keeps near what the data have shown.
+            inverse = jnp.pad(solve(cautious[:d, :d], jnp.eye(d, dtype=factor.dtype)), ((layout.levels, 0), (0, 0)))
+            errors, S, f = inject @ factor[d:, d:].T, solved.critic, layout.size
+            harm = jnp.sum(errors * ((S[:f, :f] + S[:f, f:] @ solved.actor) @ errors)) / jnp.maximum(
+                transition.sample - d, 1
+            )
+            solved = _with_cross_cost(
+                dynamics, transition.cost_matrix + self.caution * harm * inverse @ inverse.T, self.doublings
+            )
 
         excitation = jnp.min((jnp.abs(jnp.diag(factor)) / sizes)[d - layout.actions : d])
         enough = transition.sample - layout.filling >= d
@@ -152,3 +165,12 @@ def solve_bellman(dynamics: Float[Array, "f z"], cost_matrix: Float[Array, "z z"
     (_, _, P), _ = lax.scan(attempt, (A, B @ solve(R, B.T), Q), length=doublings)
     S = cost_matrix + dynamics.T @ P @ dynamics
     return Weights.from_critic(S, -solve(S[f:, f:], S[f:, :f]))
+
+
+def _with_cross_cost(dynamics: Float[Array, "f z"], cost_matrix: Float[Array, "z z"], doublings: int) -> Weights:
+    """`solve_bellman` for a cost that couples features and actions, through an action that uncouples them."""
+    f, eye = len(dynamics), jnp.eye(len(cost_matrix), dtype=dynamics.dtype)
+    shift = solve(cost_matrix[f:, f:], cost_matrix[f:, :f])
+    shear = jnp.pad(shift, ((f, 0), (0, len(shift))))
+    solved = solve_bellman(dynamics @ (eye - shear), (eye - shear).T @ cost_matrix @ (eye - shear), doublings)
+    return Weights.from_critic((eye + shear).T @ solved.critic @ (eye + shear), solved.actor - shift)

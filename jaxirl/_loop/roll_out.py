@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxirl._base.numerics import choose, safe_sqrt
-from jaxirl._base.scan import Generated, scan
 from jaxirl._base.types import Array
+from jaxirl._batching.scan import Generated, scan
 from jaxirl._loop import tally
 from jaxirl._loop.closed_loop import ClosedLoop, World
 from jaxirl._loop.simulation import Outcome, Simulation

@@ -126,6 +126,7 @@ class LoopSettings(Section):
     period: Count | None = None
     forgetting: Annotated[Share, Field(gt=0)] = 1.0
     ridge: Positive | None = None
+    caution: NonNegative | None = None
     min_excitation: Share = 1e-4
     dead_zone: NonNegative = 3.0
     leakage: Share | None = None

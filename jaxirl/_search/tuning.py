@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxirl._base.types import Array
 from jaxirl._batching import tiles
-from jaxirl._batching.layout import Layout, choose_layout, work_per_step
+from jaxirl._batching.layout import Layout
 from jaxirl._loop.controller import LOOPS
 from jaxirl._loop.roll_out import Recording, roll_out
 from jaxirl._loop.simulate import guarded_roll_out
@@ -23,6 +23,7 @@ from jaxirl._search import coordinates
 from jaxirl._search.coordinates import Coordinates
 from jaxirl._study import execution, statistics
 from jaxirl._study.cell import Cell, make_cell
+from jaxirl._study.layouts import choose_layout, work_per_step
 from jaxirl._systems.ode import OdePlant
 from jaxirl._verdict.judgement import judge, shortfalls
 from jaxirl._verdict.metrics import Metrics, with_plant

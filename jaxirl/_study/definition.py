@@ -12,11 +12,11 @@ import numpy as np
 from jaxirl._base import limits
 from jaxirl._base.errors import InputError
 from jaxirl._base.wording import either
-from jaxirl._batching.layout import least_chunk, work_per_step
 from jaxirl._scenario.build import with_nominal_model
 from jaxirl._scenario.schema import PlantSettings
 from jaxirl._scenario.specification import Code, Specification, full_keys
 from jaxirl._study.grid import Grid
+from jaxirl._study.layouts import least_chunk, work_per_step
 from jaxirl._systems.ode import OdePlant
 from jaxirl._verdict.linearisation import is_linear, loop_size
 

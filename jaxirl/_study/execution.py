@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from jaxirl._batching import tiles
-from jaxirl._batching.layout import choose_layout
 from jaxirl._study.cell import Cell
 from jaxirl._study.definition import Chunk, Definition
 from jaxirl._study.grid import Batch
+from jaxirl._study.layouts import choose_layout
 from jaxirl._verdict.metrics import Measure, Metrics
 
 _CHUNKS_AHEAD = 3

@@ -14,12 +14,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxirl._batching.layout import wastes_lanes
 from jaxirl._loop import naming
 from jaxirl._loop.simulation import Simulation
 from jaxirl._scenario.build import PASSED_THROUGH
 from jaxirl._scenario.specification import Specification, full_keys
 from jaxirl._study.cell import Cell, make_cell
+from jaxirl._study.layouts import wastes_lanes
 
 Leaves = dict[str, np.ndarray]
 

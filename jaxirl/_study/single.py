@@ -10,11 +10,11 @@ import xarray as xr
 
 from jaxirl._base import limits
 from jaxirl._base.types import Array
-from jaxirl._batching.layout import work_per_step
 from jaxirl._loop.protocol import Policy
 from jaxirl._loop.roll_out import Recording, roll_out
 from jaxirl._loop.simulation import Outcome, Simulation
 from jaxirl._scenario.laws.kind import Kind
+from jaxirl._study.layouts import work_per_step
 from jaxirl._verdict import reporting
 from jaxirl._verdict.advice import advice
 from jaxirl._verdict.judgement import judge

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxirl._base.scan import scan
 from jaxirl._base.types import Array
+from jaxirl._batching.scan import scan
 
 # Enough to be exact in float64 while the fastest pole times the sample time is under 1e11.
 _SQUARINGS = 48

@@ -23,15 +23,20 @@ from jaxirl._scenario.specification import Specification
 
 _PERIODS = 6
 # Window actions add up, so this is how far, in input scales, probing walks in one radian of the bandwidth.
-_PROBE = 0.5
+_PROBE, _GENTLER = 0.5, 0.5
 _NONLINEAR_RIDGE = 1e-2
 _RIDGE = {"float64": 1e-8, "float32": 1e-4}
-_POOR_FIT = 0.5
+_POOR_FIT, _CAUTION = 0.5, 1.0
 
 
 class FittingLoop(LoopDesign):
     markov, least_window, usual_start = True, 10, "zero"
     shared_period: int
+
+    @property
+    def noisy(self) -> bool:
+        """The other two loops learn from the desired model, which has no noise."""
+        return self.name == "model_following" and bool(self.plan.declared.noise.any())
 
     def shortest_period(self) -> int:
         """The samples that one fit needs."""
@@ -51,6 +56,9 @@ class FittingLoop(LoopDesign):
     def probing(self) -> Probing | None:
         plan, of_states = self.plan, self.name == "closed_loop"
         usual = _PROBE * plan.sizes.inputs * math.sqrt(plan.bandwidth * plan.dt) * (not of_states)
+        # An unstable plant must be learnt before it runs away, so it is probed no less under noise.
+        if self.noisy and plan.model.growth() < 1e-3 * plan.bandwidth:
+            usual = usual * _GENTLER
         if of_states and not np.any(self._setting("probing", usual)):
             return None
         return self._probing(usual, self.probing_samples, 0.02 if self.given.forgetting < 1 else 0.0)
@@ -69,9 +77,9 @@ class FittingLoop(LoopDesign):
         usual = _NONLINEAR_RIDGE if plan.linearised and self.name == "model_following" else _RIDGE[plan.dtype]
         numbers = (given.forgetting, self._setting("ridge", usual), given.min_excitation)
         forgetting, ridge, excitation = map(np.asarray, numbers)
-        return LeastSquares(
-            forgetting, ridge, excitation, np.asarray(last, np.int32), period, math.ceil(math.log2(horizon))
-        )
+        caution = self._setting("caution", _CAUTION) if self.noisy else given.caution
+        counts = np.asarray(last, np.int32), period, math.ceil(math.log2(horizon))
+        return LeastSquares(forgetting, ridge, excitation, *counts, np.asarray(caution) if caution else None)
 
 
 class LeastSquaresKind(ThreeLoops):

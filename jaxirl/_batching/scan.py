@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxirl._base import unroll
+from jaxirl._batching import unroll
 
 Step = Callable[[Any, Any], tuple[Any, Any]]
 

@@ -1,0 +1,65 @@
+"""Which layout suits a simulation, by its size and the backend."""
+
+import math
+
+import jax
+
+from jaxirl._batching.layout import Layout
+from jaxirl._loop.simulation import Simulation
+from jaxirl._systems.ode import OdePlant
+
+# In numbers a step. Past the first, a scalar for each entry is slow to compile; past the second, a tile of
+# vectors across runs no longer fits the cache.
+_MOST_UNROLLED, _MOST_IN_LANES = 100, 20_000
+# On a GPU a scalar for each entry saves launches, which is worth a longer compilation.
+_MOST_UNROLLED_ON_GPU = 600
+_CHUNK_ON_GPU = 2**18
+
+
+def work_per_step(simulation: Simulation) -> int:
+    """About how many numbers one step touches."""
+    plant, faults = simulation.plant, simulation.imperfections
+    lines = plant.states - len(plant.x0) + faults.sensor.taps
+    return simulation.controller.work + len(plant.x0) ** 2 + lines
+
+
+def choose_layout(
+    simulation: Simulation, backend: str | None = None, memory: int | None = None, runs: int | None = None
+) -> Layout:
+    if (backend or jax.default_backend()) != "cpu":
+        return _for_accelerator(simulation, memory, runs)
+    work, itemsize = work_per_step(simulation), simulation.threshold.dtype.itemsize
+    if (isinstance(simulation.plant, OdePlant) and not simulation.plant.explicit) or work > _MOST_IN_LANES:
+        return Layout(0, 32 if work <= 4000 else 16 if work <= 20_000 else 4)
+    if work <= _MOST_UNROLLED and simulation.controller.unrolls:
+        return Layout(1, 512 // itemsize, 8 if work * simulation.steps < 10**6 else 1, lanes=True)
+    return Layout(0, 32 if work <= 8000 else 16, lanes=True)
+
+
+def _for_accelerator(simulation: Simulation, memory: int | None, runs: int | None) -> Layout:
+    """One tile on each device: as large as the runs need, in steps of an eighth, if the memory holds it."""
+    work, itemsize = work_per_step(simulation), simulation.threshold.dtype.itemsize
+    memory = memory or (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 2**32)
+    # Room for the state, its temporaries, the checkpoints of a gradient and one recorded signal.
+    per_run = itemsize * (work * (32 + 2 * math.isqrt(simulation.steps)) + simulation.steps)
+    tile = max(memory // 2 // per_run, 1)
+    if runs is not None:
+        share = math.ceil(runs / jax.local_device_count())
+        share = math.ceil(share / math.ceil(share / tile))
+        step = 2 ** max(share.bit_length() - 4, 0)
+        tile = step * math.ceil(share / step)
+    return Layout(4 * (work <= _MOST_UNROLLED_ON_GPU and simulation.controller.unrolls), tile)
+
+
+def wastes_lanes(simulation: Simulation, runs: int) -> bool:
+    """Whether a cell of this many runs should share its tiles with other cells."""
+    return (
+        jax.default_backend() != "cpu" or -runs % (choose_layout(simulation).tile * jax.local_device_count()) > runs / 4
+    )
+
+
+def least_chunk(simulation: Simulation) -> int:
+    """The runs that keep every accelerator busy."""
+    if jax.default_backend() == "cpu":
+        return 1
+    return min(choose_layout(simulation).tile, _CHUNK_ON_GPU) * jax.local_device_count()
