@@ -15,6 +15,7 @@ __all__ = [  # noqa: F405
     "Scenario", "Simulation", "StorageError", "Stress", "Study", "Transition", "Tuning", "Weights",
     "compare", "contraction", "inspect", "load", "run", "runs_needed", "simulate", "stress", "study", "tune",
     "CustomController", "Margins", "ParametricPlant", "margins",
+    "Check", "Explorer", "check", "explore", "use_compilation_cache",
 ]  # fmt: skip
 
 

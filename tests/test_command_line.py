@@ -140,3 +140,17 @@ def test_a_section_is_set_from_a_table():
     assert scenario["simulation"] == {"dt": 0.01, "seed": 3} and scenario["learning"]["observer"]["sigma_actor"] == 1
     with pytest.raises(jaxirl.InputError, match="change is a section"):
         jaxirl.Scenario(change=5)
+
+
+def test_results_are_never_lost(capsys, tmp_path):
+    command = "run --plant motor.json --out here --no-plots"
+    assert execute(command.split()) == execute(command.split()) == 0
+    before = (tmp_path / "here/run.nc").read_bytes()
+    assert execute([*command.split(), "--set", "amplitude=2"]) == 2 and "different settings" in capsys.readouterr().err
+    assert (tmp_path / "here/run.nc").read_bytes() == before and not list(tmp_path.glob("here/earlier-*"))
+
+    jaxirl.Scenario(plant=MOTOR).save("keep/worst.toml")
+    assert execute(["stress", "keep/worst.toml", "--out", "keep"]) == 2 and "replaced" in capsys.readouterr().err
+    with pytest.warns(UserWarning, match="now kept"):
+        jaxirl.run(plant=MOTOR, amplitude=2).save("here", figures=None)
+    assert (tmp_path / "here/earlier-1/run.nc").read_bytes() == before

@@ -36,12 +36,15 @@ def test_examples_run(page, tmp_path, monkeypatch):
 def test_the_scenario_reference_matches_the_code():
     rows = re.findall(r"^\| (`.*?`) \| (.*?) \|", (ROOT / "docs/scenario.md").read_text("utf-8"), re.MULTILINE)
     documented = {key: default for keys, default in rows for key in re.findall("`(.*?)`", keys)}
-    assert set(documented) == {key for key in all_keys() if key.count(".") < 2}
+    assert set(documented) == {key for key in all_keys() if key.count(".") < 2 or "unmodelled" in key}
     for key, text in documented.items():
         value = Settings(plant={})
         for name in key.split("."):
             value = getattr(value, name)
-        expected = {"none", "auto"} if value in (None, {}) else {value if isinstance(value, str) else f"{value:g}"}
+        shown = (
+            str(value).lower() if isinstance(value, str | bool) else f"{value:g}" if value not in (None, {}) else None
+        )
+        expected = {shown} if shown else {"none", "auto"}
         assert text in expected, key
 
 

@@ -10,13 +10,15 @@ import time
 import filelock
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 import xarray as xr
 from oracles import MOTOR
 
 import jaxirl
 from jaxirl._base import cores
-from jaxirl._batching import compilation
+from jaxirl._batching import compilation, tiles
+from jaxirl._batching.layout import Layout
 from jaxirl._files.store import Store
 from jaxirl._study import execution
 from jaxirl._study.cell import make_cell
@@ -26,6 +28,13 @@ from jaxirl._verdict.metrics import Measure
 
 SMALL = {"runs": 1024, "noise": 0.001, "progress": False}
 
+LOOPBACK = {
+    "threads_per_worker": 1,
+    "host": "127.0.0.1",
+    "dashboard_address": None,
+    "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+}
+
 
 @pytest.fixture
 def small_chunks(monkeypatch):
@@ -34,12 +43,8 @@ def small_chunks(monkeypatch):
 
 @pytest.fixture
 def computed(monkeypatch):
-    starts, start = [], execution.start
-    monkeypatch.setattr(
-        execution,
-        "start",
-        lambda pool, cell, first, *rest, **kw: starts.append(first) or start(pool, cell, first, *rest, **kw),
-    )
+    starts, start = [], execution.start_chunk
+    monkeypatch.setattr(execution, "start_chunk", lambda *given: starts.append(given[1].start) or start(*given))
     return starts
 
 
@@ -111,43 +116,126 @@ def test_another_study_or_process_is_refused(tmp_path, computed):
     assert (tmp_path / "study.nc").read_bytes() == before and not computed
 
 
-def test_a_study_does_not_resume_with_other_code(tmp_path, monkeypatch):
-    class Claimed(Exception):
-        pass
+class Claimed(Exception):
+    """The folder was accepted, and runs were about to start."""
 
-    def stop(self):
+
+@pytest.fixture
+def stops_when_claimed(monkeypatch):
+    def stop(*_):
         raise Claimed
 
-    def attempt(reference):
-        jaxirl.study(plant=MOTOR, reference=reference, duration=20, out=tmp_path)
+    monkeypatch.setattr(Store, "read", stop)
 
-    monkeypatch.setattr(Store, "read", lambda self, *_: stop(self))
+
+def clipped_plant(limit):
+    return {"plant": jaxirl.NonlinearPlant(lambda t, x, u, p: -x + jnp.clip(u, -limit, limit), [0], [0])}
+
+
+def clipped_reference(limit):
+    return {"plant": MOTOR, "reference": lambda t: jnp.minimum(t, limit)}
+
+
+def clipped_law(limit):
+    class Clipped(jaxirl.Law):
+        def update(self, weights, memory, transition):
+            return jaxirl.Weights(weights.theta, jnp.clip(weights.actor, -1e3 * limit, 1e3 * limit)), memory
+
+    return {"plant": MOTOR, "law": Clipped()}
+
+
+@pytest.mark.parametrize("code", [clipped_plant, clipped_reference, clipped_law])
+def test_a_study_does_not_resume_with_other_code(tmp_path, stops_when_claimed, code):
     for _ in range(2):
         with pytest.raises(Claimed):
-            attempt(lambda t: jnp.tanh(t))
-    with pytest.raises(jaxirl.InputError, match="code.reference differs"):
-        attempt(lambda t: 2 * jnp.tanh(t))
+            jaxirl.study(duration=20, out=tmp_path, **code(5))
+    with pytest.raises(jaxirl.InputError, match="code.* differs"):
+        jaxirl.study(duration=20, out=tmp_path, **code(0.3))
 
 
-def test_several_devices_agree(tmp_path):
-    script = f"import jax, jaxirl; assert jax.local_device_count() == 3; jaxirl.study(out={str(tmp_path)!r}, **{SMALL})"
-    subprocess.run(
-        [sys.executable, "-W", "error", "-c", script], check=True, env=os.environ | {"JAX_NUM_CPU_DEVICES": "3"}
+def test_a_study_begun_from_a_dict_resumes_from_its_file(tmp_path, stops_when_claimed):
+    jaxirl.Scenario(plant=MOTOR).save(tmp_path / "same.toml")
+    for source in (jaxirl.Scenario(plant=MOTOR).to_dict(), tmp_path / "same.toml"):
+        with pytest.raises(Claimed):
+            jaxirl.study(source, out=tmp_path / "out")
+
+
+GRID = {"sigma": [0.2, 0.9, 1.4], "alpha": [1.0, 30.0], "Q": [0.05, 0.1]}
+
+
+def test_a_cell_is_the_same_alone_in_a_sweep_and_after_an_interruption(tmp_path, monkeypatch):
+    options, write = SMALL | {"runs": 10, "sweep": GRID}, Store.write
+    whole = jaxirl.study(**options).data
+    alone = jaxirl.study(sigma=0.9, alpha=30.0, Q=0.1, **SMALL | {"runs": 10}).data
+    xr.testing.assert_allclose(whole.sel(sigma=0.9, alpha=30, Q=0.1, drop=True), alone, rtol=1e-9, atol=0)
+
+    def write_two(self, chunk, metrics):
+        if len(list(tmp_path.glob("chunks/*"))) == 2:
+            raise KeyboardInterrupt
+        write(self, chunk, metrics)
+
+    monkeypatch.setattr(Definition, "chunk_runs", lambda self: 32)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Store, "write", write_two)
+        jaxirl.study(out=tmp_path, **options)
+    xr.testing.assert_equal(jaxirl.study(out=tmp_path, **options).data, whole)
+
+
+def test_four_devices_agree_and_share_equally(tmp_path):
+    options = SMALL | {"runs": 10, "sweep": {"sigma": GRID["sigma"]}}
+    script = (
+        "import jax, jaxirl; assert jax.local_device_count() == 4; "
+        f"jaxirl.use_compilation_cache({str(tmp_path / 'cache')!r}); jaxirl.study(out={str(tmp_path)!r}, **{options})"
     )
-    xr.testing.assert_allclose(jaxirl.load(tmp_path).data, jaxirl.study(**SMALL).data, rtol=1e-9, atol=0)
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4"}
+    subprocess.run([sys.executable, "-W", "error", "-c", script], check=True, env=environment)
+    xr.testing.assert_allclose(jaxirl.load(tmp_path).data, jaxirl.study(**options).data, rtol=1e-9, atol=0)
+    assert sorted(np.bincount(tiles.dealt(30, 2048, 4)[1] // 512)) == [7, 7, 8, 8]
+    assert list(tmp_path.glob("cache/*-cache"))
+
+
+def test_running_out_of_device_memory_halves_the_tile(monkeypatch):
+    compiled, tried = tiles.compiled, []
+
+    def scarce(function, layout, *rest):
+        tried.append(layout.tile)
+        if layout.tile > 4:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+        return compiled(function, layout, *rest)
+
+    monkeypatch.setattr(tiles, "compiled", scarce)
+    with execution.thread_pool() as pool, pytest.warns(UserWarning, match="out of memory"):
+        found = tiles.submit(pool, jnp.add, Layout(0, 16), np.ones(()), np.arange(10.0))()
+    assert tried == [16, 8, 4] and found.tolist() == list(range(1, 11))
+
+
+def test_a_cluster_without_workers_or_scheduler_or_the_right_version(tmp_path, monkeypatch, small_chunks):
+    from distributed import Client, LocalCluster
+
+    monkeypatch.setenv("JAXIRL_WORKER_WAIT", "0.5")
+    write = Store.write
+    with LocalCluster(n_workers=0, **LOOPBACK) as cluster:
+        options = SMALL | {"runs": 8192, "out": tmp_path, "client": cluster.scheduler_address}
+        with pytest.raises(jaxirl.InputError, match="no workers"):
+            jaxirl.study(**options)
+        cluster.scale(1)
+        with Client(cluster, set_as_default=False) as client:
+            client.wait_for_workers(1)
+            client.run(lambda: setattr(__import__("jaxirl"), "__version__", "0.0.1"))
+            with pytest.raises(jaxirl.InputError, match="has jaxirl version 0.0.1"):
+                jaxirl.study(**options)
+            client.run(lambda version: setattr(__import__("jaxirl"), "__version__", version), jaxirl.__version__)
+        with monkeypatch.context() as patch, pytest.raises(jaxirl.InputError, match="connection to it was lost"):
+            patch.setattr(Store, "write", lambda *given: (write(*given), cluster.close()))
+            jaxirl.study(**options)
+    assert list(tmp_path.glob("chunks/*.npz")) and jaxirl.study(**options | {"client": None}).data.tracks.all()
 
 
 def test_a_cluster_that_loses_a_worker_agrees(tmp_path, monkeypatch, small_chunks):
     from distributed import Client, LocalCluster
 
     options, write, killed = SMALL | {"runs": 8192}, Store.write, []
-    cluster = LocalCluster(
-        n_workers=2,
-        threads_per_worker=1,
-        host="127.0.0.1",
-        dashboard_address=None,
-        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-    )
+    cluster = LocalCluster(n_workers=2, **LOOPBACK)
     with cluster, Client(cluster) as client:
         victim = min(client.run(os.getpid).values())
 
@@ -162,16 +250,20 @@ def test_a_cluster_that_loses_a_worker_agrees(tmp_path, monkeypatch, small_chunk
     xr.testing.assert_allclose(found.data, jaxirl.study(**options).data, rtol=1e-9, atol=0)
 
 
-@pytest.mark.parametrize("settings", [{"noise": 0.01}, {"law": "least-squares"}])
+@pytest.mark.parametrize("settings", [{"noise": 0.01}, {"law": "least-squares"}, {"plant": "pendulum"}])
 def test_the_step_lowers_for_cuda(settings, x64):
     cell = make_cell(jaxirl.Scenario(**settings)._specification, 1)
     layout = choose_layout(cell.simulation, "gpu", 2**30)
-    assert not layout.unrolled and layout.tile < choose_layout(cell.simulation, "gpu", 2**32).tile
+    assert all(
+        runs <= choose_layout(cell.simulation, "gpu", 2**40, runs).tile <= 1.25 * runs for runs in (3, 130, 20_001)
+    )
+    assert layout.tile < choose_layout(cell.simulation, "gpu", 2**32).tile
     program = compilation.program(Measure(layout.unrolled), layout, tuned=False)
     exported = jax.export.export(jax.jit(lambda runs: program(cell.simulation, runs)), platforms=["cuda"])(
         cell.runs(0, layout.tile)
     )
     assert exported.platforms == ("cuda",) and "stablehlo.while" in exported.mlir_module()
+    assert "callback" not in exported.mlir_module()
 
 
 def test_a_dropped_option_costs_speed_only(monkeypatch):

@@ -149,3 +149,9 @@ def test_stress_beats_random_search(tmp_path):
     assert np.all(np.abs(found.to_dict()["A"] - nominal) <= 0.2 * np.abs(nominal) + 1e-12)
     found.save(tmp_path)
     assert jaxirl.run(tmp_path / "worst.toml").tracking_rmse == pytest.approx(found.tracking_rmse, rel=1e-6)
+
+
+def test_stress_finds_what_random_runs_miss():
+    scenario = jaxirl.Scenario(spelt_out(), sigma=1, spread=0.6)
+    found = jaxirl.stress(scenario, progress=False)
+    assert found.tracking_rmse > 1.1 * jaxirl.study(scenario, runs=400, progress=False).data.tracking_rmse.max()

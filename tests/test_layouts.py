@@ -15,6 +15,7 @@ from jaxirl._batching.scan import scan
 from jaxirl._study.cell import make_cell
 from jaxirl._study.layouts import choose_layout
 from jaxirl._verdict.metrics import Measure
+from jaxirl._verdict.radii import spectral_radii
 
 # Each makes a 3 × 3 matrix of two.
 OPERATIONS = [
@@ -30,6 +31,10 @@ OPERATIONS = [
     lambda a, b: a.at[jnp.argmax(b[0])].set(b[2]),
     lambda a, b: jax.lax.cond(a[0, 0] > 0, jnp.sin, lambda x: x - a, b),
     lambda a, b: jax.lax.scan(lambda c, x: ((c[1], jnp.tanh(c[0] + x)), c[0]), (a[0], b[0]), a, reverse=True)[1],
+    lambda a, b: jax.lax.while_loop(lambda c: jnp.sum(c * c) > 0.1, lambda c: c / 2, a) + jnp.cos(40 * b),
+    lambda a, b: (
+        jnp.concatenate([a.reshape(9)[:8] @ b.reshape(9)[1:] * a[0, :1], b[0, :2]]) + jnp.sum(a.reshape(9) ** 2) + b
+    ),
     lambda a, b: jax.lax.fori_loop(0, 3, lambda i, c: jax.lax.dynamic_update_index_in_dim(c, c[i - 1] + b[i], i, 0), a),
 ]
 STEPS = strategies.tuples(strategies.sampled_from(OPERATIONS), strategies.integers(0, 5), strategies.integers(0, 5))
@@ -85,3 +90,24 @@ def test_unrolling_changes_no_result(checkpoint, x64):
     start, xs = generator.normal(size=(3, 3)), generator.normal(size=(11, 3))
     found = scan(step, start, xs, unrolled=True, checkpoint=checkpoint)
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-9), found, jax.lax.scan(step, start, xs))
+
+
+def test_an_argument_that_the_compiler_drops_does_not_abort_it():
+    found = jaxirl.study(plant=([2], [20, 1]), input_delay=2, law="lqg", runs=4, progress=False)
+    assert found.data.tracks.all()
+
+
+@pytest.mark.parametrize("size", [2, 7, 30])
+def test_spectral_radii_are_numpys(size):
+    generator = np.random.default_rng(size)
+    units = 10 ** generator.uniform(-4, 4, (300, size, 1))
+    matrices = generator.normal(size=(300, size, size)) / size**0.5
+    expected = np.abs(np.linalg.eigvals(matrices)).max(axis=1)
+    np.testing.assert_allclose(spectral_radii(units * matrices / units.transpose(0, 2, 1)), expected, rtol=1e-7)
+
+
+def test_a_batch_of_nonlinear_plants_gives_what_diffrax_gives():
+    found = jaxirl.study(
+        plant="pendulum", controller={"kp": 2, "ki": 4, "kd": 0.5}, runs=4, dt=0.05, duration=5, progress=False
+    )
+    assert found.replay(3).to_dict()["overall_rmse"] == pytest.approx(found.data.overall_rmse[3].item(), rel=1e-7)

@@ -15,7 +15,7 @@ def test_learns_the_riccati_gain_from_zero():
     assert not run.data.closed_loop_actor[0].any() and not run.data.model_following_actor[0].any()
     assert np.linalg.norm(run.actors["closed_loop"] - optimal) < 1e-5 * np.linalg.norm(optimal)
     assert run.tracks and run.observer_rmse < 0.01
-    assert not run.to_dict()["frozen_tracks"]
+    assert not jaxirl.simulate(FIT.set(law="frozen", initial="zero").build()).tracks
 
 
 def test_tracks_under_spread_and_noise():

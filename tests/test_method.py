@@ -10,6 +10,7 @@ from oracles import LOOPS, MOTOR, PAPER_MODEL, PAPER_PLANT, TWO_INPUTS, numpy_lo
 
 import jaxirl
 from jaxirl._base import random
+from jaxirl._learning.packed import PackedWeights, Regressor
 from jaxirl._learning.projection import project_actor, project_critic
 from jaxirl._systems.linear import zero_order_hold
 
@@ -86,19 +87,31 @@ def test_two_inputs_match_numpy(action, window):
     assert batch.data.tracking_rmse.item() == pytest.approx(np.sqrt(np.mean((y[75:] - [1, -0.5]) ** 2)), rel=1e-8)
 
 
-@given(st.integers(0, 999), st.floats(0.01, 1.99), st.floats(1e-3, 10))
-def test_projection_is_padasips_nlms(seed, sigma, alpha):
+@jax.jit
+def projected(weights, Z, later, target, sigma, alpha):
+    z = Regressor((Z[:-1], Z[-1:]), (later[:-1], later[-1:]))
+    critic = project_critic(PackedWeights.of(weights), z, target, sigma, alpha)
+    return critic.unpacked().theta, project_actor(weights.actor, Z[:-1], target, sigma, alpha)
+
+
+@given(st.integers(0, 999), st.floats(0.01, 1.99), st.floats(1e-3, 10), st.sampled_from([3, 6, 7]))
+def test_projection_is_padasips_nlms(seed, sigma, alpha, f):
     generator = np.random.default_rng(seed)
-    critic = generator.normal(size=5)
-    actor, nlms = critic[None], padasip.filters.FilterNLMS(5, mu=sigma, eps=alpha, w=critic.copy())
+    theta, actor, upper = (
+        np.triu(generator.normal(size=(f + 1, f + 1))),
+        generator.normal(size=(1, f)),
+        np.triu_indices(f + 1),
+    )
+    for_critic, for_actor = (
+        padasip.filters.FilterNLMS(len(w), mu=sigma, eps=alpha, w=w.copy()) for w in (theta[upper], actor[0])
+    )
+    (Z, later), target = generator.normal(size=(2, f + 1)), generator.normal()
+    for_critic.adapt(target, (np.outer(Z, Z) - np.outer(later, later))[upper])
+    for_actor.adapt(target, Z[:f])
     with jax.enable_x64(True):
-        for z, target in zip(generator.normal(size=(6, 5)), generator.normal(size=6), strict=True):
-            critic, actor = (
-                project_critic(critic, z, target, sigma, alpha),
-                project_actor(actor, z, target, sigma, alpha),
-            )
-            nlms.adapt(target, z)
-        np.testing.assert_allclose(np.vstack([critic, actor]), [nlms.w] * 2, atol=1e-12)
+        critic, actor = projected(jaxirl.Weights(theta, actor), Z, later, target, sigma, alpha)
+    np.testing.assert_allclose(np.asarray(critic)[upper], for_critic.w, atol=1e-12)
+    np.testing.assert_allclose(np.asarray(actor)[0], for_actor.w, atol=1e-12)
 
 
 def test_weight_error_contracts_up_to_the_predicted_edge():

@@ -7,9 +7,8 @@ from oracles import MOTOR, PAPER_PLANT, spelt_out
 
 import jaxirl
 from jaxirl._batching import compilation
-from jaxirl._scenario.schema import UncertaintySettings
 from jaxirl._study import statistics
-from jaxirl._study.uncertainty import Sampler
+from jaxirl._study.cell import make_cell
 
 CHECK = jaxirl.Scenario(spelt_out())
 
@@ -73,7 +72,7 @@ def test_random_critics_rarely_track():
 
 
 def sampler(runs=512, **uncertainty):
-    return Sampler(UncertaintySettings(**uncertainty), jaxirl.Scenario().build().plant, 7, runs)
+    return make_cell(jaxirl.Scenario(uncertainty=uncertainty, seed=7)._specification, runs).sampler
 
 
 @given(st.sampled_from(["random", "latin-hypercube", "sobol"]), st.integers(0, 500), st.integers(1, 12))

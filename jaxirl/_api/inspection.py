@@ -117,6 +117,7 @@ def _plant(scenario: Scenario) -> Inspection:
     )
     lines = [
         f"A {kind} plant{'' if linear else ', linearised'}: {sizes}.",
+        *(f"{kind.capitalize()}: {', '.join(texts)}." for kind, texts in scenario._labels.given.items()),
         *[f"Its inputs have a dead time of {brief(built.dead_time)} s."] * bool(built.dead_time.any()),
         f"Poles: {listed_roots(poles, 10)}. {stability}",
         f"Zeros{f' of outputs {list(holdable)}' * bool(holdable)}: {listed_roots(zeros, 10)}."
@@ -135,7 +136,7 @@ def _plant(scenario: Scenario) -> Inspection:
     ]
     facts = {"kind": "plant", **{name: getattr(system, name) for name in "ABCD"}, "dt": system.dt}
     facts |= {name: np.column_stack([z.real, z.imag]) for name, z in (("poles", poles), ("zeros", zeros))}
-    facts["dead_time"] = built.dead_time
+    facts |= {"dead_time": built.dead_time, **scenario._labels.given}
     facts |= assumptions | {"stable": not len(lasting), "detectable": detectable, "controllable": not len(unreached)}
     facts |= {"minimum_phase": not len(wrong_way), "holdable_outputs": holdable, "notes": scenario._notes}
     return Inspection(facts, lines)

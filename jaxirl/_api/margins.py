@@ -6,15 +6,19 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from jaxirl._api.result import Result, progress_bar
+from jaxirl._api import pages
+from jaxirl._api.result import Reported, progress_bar
 from jaxirl._api.scenario import Scenario, as_scenario
+from jaxirl._api.study import sampled_evidence
 from jaxirl._base.text import table
+from jaxirl._plots.page import Draw, Page, Section
 from jaxirl._search.limits import MOST_GAIN, MOST_MULTIPLE, Limits, find_limits
+from jaxirl._study.uncertainty import stated_spread
 
 _TITLES = {"meets": "all together", "tracks": "tracking"}
 
 
-class Margins(Result):
+class Margins(Reported):
     """Where a run first fails its requirements; with none stated, where it stops tracking.
 
     A search gives an upper bound and not a proof. Infinity, or a lowest gain of 0, says that no failure was found.
@@ -71,9 +75,7 @@ class Margins(Result):
             f"s on each input by itself, and up to {MOST_MULTIPLE:g} times the uncertainty.",
         ]
         uncertainty = self._scenario._specification.settings.uncertainty
-        if uncertainty.plants or (
-            uncertainty.spread == 0 and not uncertainty.parameters and not uncertainty.unmodelled.crossover
-        ):
+        if not (stated_spread(uncertainty) or uncertainty.parameters or uncertainty.unmodelled.crossover):
             notes.append("The scenario states no range of plants, so there was no uncertainty to multiply.")
         return [*notes, *self._scenario.notes]
 
@@ -111,6 +113,19 @@ class Margins(Result):
             for name, x in self._rows().items()
         ]
         return ["first failure of", "lowest gain", "highest gain", "added delay (s)", "times the uncertainty"], rows
+
+    def _page(self, figures: dict[str, Draw]) -> Page:
+        scenario, (sampled, shown) = self._scenario, sampled_evidence(self._scenario)
+        drawn = {
+            "Each bar spans what passed. A hatched one has no end, since no failure was found.": figures["margins"]
+        }
+        sections = [
+            Section("Requirements", self._notes()[:1], [self._table(), sampled], drawn),
+            *shown.values(),
+            *pages.notes(self._notes()[1:]),
+            pages.repeating(scenario, scenario.choices, "margins", {}),
+        ]
+        return Page(pages.title("how much the loop can take", scenario), self._verdict(), self.spread > 1, sections)
 
     def _summary(self) -> str:
         return "\n".join([self._verdict(), table(*self._table()), *(f"Note: {note}" for note in self._notes())])

@@ -1,8 +1,10 @@
 """Everything that `jaxirl` exports. Each name here is a promise."""
 
+from jaxirl._api.check import Check, check
 from jaxirl._api.comparison import Comparison, compare
 from jaxirl._api.contraction import Contraction, contraction
 from jaxirl._api.controller import Controller
+from jaxirl._api.explore import Explorer, explore
 from jaxirl._api.inspection import Inspection, inspect
 from jaxirl._api.loading import load
 from jaxirl._api.margins import Margins, margins
@@ -13,6 +15,7 @@ from jaxirl._api.stress import Stress, stress
 from jaxirl._api.study import study
 from jaxirl._api.study_result import Study
 from jaxirl._api.tuning import Tuning, tune
+from jaxirl._base.cache import use_compilation_cache
 from jaxirl._base.errors import InputError, StorageError
 from jaxirl._learning.law import Law, Transition, Weights
 from jaxirl._loop.simulation import Outcome, Simulation
@@ -24,4 +27,5 @@ __all__ = [
     "Scenario", "Simulation", "StorageError", "Stress", "Study", "Transition", "Tuning", "Weights",
     "compare", "contraction", "inspect", "load", "run", "runs_needed", "simulate", "stress", "study", "tune",
     "CustomController", "Margins", "ParametricPlant", "margins",
+    "Check", "Explorer", "check", "explore", "use_compilation_cache",
 ]  # fmt: skip

@@ -2,6 +2,7 @@
 
 import abc
 import contextlib
+import functools
 import html
 import importlib.util
 import os
@@ -12,6 +13,7 @@ from typing import Any
 from jaxirl._base.errors import InputError
 from jaxirl._base.text import printable
 from jaxirl._files.writing import json_ready, write_keeping
+from jaxirl._plots.page import Draw, Page, page_bytes
 
 PathLike = str | os.PathLike[str]
 FIGURE_FORMATS = ("png", "pdf", "svg")
@@ -54,11 +56,39 @@ class Result(Printable):
             raise InputError(f"figures must be one of {', '.join(FIGURE_FORMATS)} or None, but is {figures!r}.")
         write_keeping(Path(folder), self._files(Path(folder)))
         if figures:
-            from jaxirl._plots.style import render
+            write_keeping(Path(folder), self._pictures(figures))
 
-            write_keeping(
-                Path(folder), {f"{name}.{figures}": render(draw, figures) for name, draw in self._figures().items()}
-            )
+    def _pictures(self, form: str) -> dict[str, bytes]:
+        from jaxirl._plots.style import render
+
+        return {f"{name}.{form}": render(draw, form) for name, draw in self._figures().items()}
+
+
+class Reported(Result):
+    """A result that has a page of its own, which `save` writes with the figures as `report.html`."""
+
+    @abc.abstractmethod
+    def _page(self, figures: dict[str, Draw]) -> Page:
+        """`figures` are the result's own."""
+
+    def _pictures(self, form: str) -> dict[str, bytes]:
+        from jaxirl._plots.style import render
+
+        figures, rendered = self._figures(), functools.cache(render)
+        page = page_bytes(self._page(figures), lambda draw: rendered(draw, "png"))
+        return {f"{name}.{form}": rendered(draw, form) for name, draw in figures.items()} | {"report.html": page}
+
+    def report(self, path: PathLike = "report.html") -> Path:
+        """Write the report, one HTML file that needs no network, and return its path.
+
+        Args:
+            path: the file. Any other file of that name is moved to a folder `earlier-N`.
+        """
+        from jaxirl._plots.style import render
+
+        page = page_bytes(self._page(self._figures()), lambda draw: render(draw, "png"))
+        write_keeping(Path(path).parent, {Path(path).name: page})
+        return Path(path)
 
 
 def require_count(**counts: Any) -> None:

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,17 +12,20 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
-from jaxirl._api.result import Result
+from jaxirl._api import pages, summaries
+from jaxirl._api.result import PathLike, Reported
 from jaxirl._api.scenario import Scenario, as_scenario
-from jaxirl._api.summaries import describe_run
 from jaxirl._base.errors import InputError
 from jaxirl._base.types import Array
 from jaxirl._files import results
+from jaxirl._files.writing import write_csv
 from jaxirl._loop.protocol import Policy
 from jaxirl._loop.roll_out import Recording
 from jaxirl._loop.simulate import guarded_roll_out
 from jaxirl._loop.simulation import Outcome, Simulation
+from jaxirl._plots.page import Draw, Page, Section
 from jaxirl._scenario.build import build, design
+from jaxirl._scenario.labels import Label, Labels
 from jaxirl._scenario.laws.registry import kind_of
 from jaxirl._study.single import run_in_full
 from jaxirl._systems.ode import OdePlant
@@ -30,7 +33,7 @@ from jaxirl._verdict.judgement import judge
 from jaxirl._verdict.linearisation import controller_matrices
 
 
-class Run(Result):
+class Run(Reported):
     """One run in full.
 
     Attributes:
@@ -46,6 +49,8 @@ class Run(Result):
     """
 
     def __init__(self, data: xr.Dataset, scenario: Scenario | None = None, state: Any = None) -> None:
+        for name in [name for name in data.coords if str(name).endswith("_name") and name not in data.xindexes]:
+            data = data.set_xindex(name)
         self.data, self._scenario, self._state = data, scenario, state
         self._facts = facts = json.loads(data.attrs["report"])
         self.status: str = facts["status"]
@@ -64,10 +69,11 @@ class Run(Result):
         return scenario._under_rules(results.rules_of(self.data.attrs))
 
     def plot(self, figure: str = "outputs", ax: Any = None) -> Any:
-        """Draw one figure and return its axes.
+        """Draw one figure and return its axes. Signals in other units get further axes below those.
 
         Args:
-            figure: "outputs", or one of the paper's five: "actors", "critics", "controls", "states", "errors".
+            figure: "outputs", "inputs", "loop" (the frequency response), "changeover" (of the guarded law), or one of
+                the paper's five: "actors", "critics", "controls", "states", "errors".
             ax: where to draw; by default in a new figure.
         """
         from jaxirl._plots.style import axes
@@ -80,7 +86,8 @@ class Run(Result):
     def to_control(self) -> Any:
         """The controller under its final actors, as a discrete python-control system from [y, r] to u.
 
-        Signals are deviations from the operating point. Probing and limits are left out.
+        Signals are deviations from the operating point. Probing and limits are left out. They carry the plant's
+        names, if it has any, and the reference of `level` is `level_reference`.
         """
         try:
             import control
@@ -97,18 +104,66 @@ class Run(Result):
                 )
             state = self._state or _with_actors(policy, self.actors)
             (A, B), (C, D) = jax.device_get(controller_matrices(policy, state))
-        model, q = policy.wiring.model, len(policy.wiring.tracked)
-        inputs = [f"y[{i}]" for i in range(model.outputs)] + [f"r[{i}]" for i in range(q)]
-        outputs = [f"u[{i}]" for i in range(model.inputs)]
+        labels, wiring = Labels.stored(self.data.attrs), policy.wiring
+
+        def names(kind: str, indices: Sequence[int], symbol: str, ending: str = "") -> list[str]:
+            if kind not in labels.given:
+                return [f"{symbol}[{i}]" for i in range(len(indices))]
+            # python-control keeps the dot for its own use.
+            return [label.name.replace(".", "_") + ending for label in labels.at(kind, indices)]
+
+        inputs = names("outputs", range(wiring.model.outputs), "y") + names(
+            "outputs", wiring.tracked, "r", "_reference"
+        )
+        outputs = names("inputs", range(wiring.model.inputs), "u")
         return control.ss(
             A, B, C, D, float(policy.wiring.dt), inputs=inputs, outputs=outputs, remove_useless_states=True
         )
 
-    def _figures(self) -> dict[str, Callable[[Any], Any]]:
-        from jaxirl._plots.run import FIGURES
+    def to_pandas(self) -> Any:
+        """A table over time of the outputs, their references, the inputs and the states, by name and unit."""
+        import pandas as pd
 
-        drawable = {name: draw for name, draw in FIGURES.items() if self.actors or name not in ("actors", "critics")}
-        return {name: lambda ax, draw=draw: draw(self.data, ax) for name, draw in drawable.items()}  # type: ignore[misc]
+        data, labels, columns = self.data, Labels.stored(self.data.attrs), {}
+        kinds = {"y": ("outputs", ""), "reference": ("outputs", " reference"), "u": ("inputs", ""), "x": ("states", "")}
+        for variable, (kind, ending) in kinds.items():
+            for label, values in zip(
+                labels.at(kind, data[data[variable].dims[1]].values), data[variable].values.T, strict=True
+            ):
+                heading = str(Label(label.name + ending, label.unit))
+                columns[f"{kind[:-1]} {heading}" if heading in columns else heading] = values
+        return pd.DataFrame(columns, pd.Index(data.time.values, name="time [s]"))
+
+    def to_csv(self, path: PathLike) -> None:
+        """Write `to_pandas` as CSV.
+
+        Args:
+            path: the file.
+        """
+        write_csv(Path(path), self.to_pandas())
+
+    def _figures(self) -> dict[str, Callable[[Any], Any]]:
+        from jaxirl._plots.run import figures_of
+
+        return figures_of(self.data)
+
+    def _page(self, figures: dict[str, Draw]) -> Page:
+        report, scenario = self._facts, self.scenario
+        weights = (
+            {"The actors' weights. Flat lines mean that little was learnt.": figures["actors"]} if self.actors else {}
+        )
+        learning = Section("What learning added", tables=[summaries.baseline_table(report)], figures=weights)
+        replayed = {name: report[name] for name in ("cell", "run") if "cell" in report}
+        sections = [
+            Section("Requirements", report["advice"], [pages.requirements_of_run(scenario, report)]),
+            pages.response("Response", summaries.origin(report), self.data, report),
+            *[learning] * bool(report.get("baseline", True)),
+            pages.margins("Margins and frequency response", self.data, report),
+            *pages.notes(report["notes"]),
+            pages.repeating(scenario, report["choices"], "replay" if replayed else "run", replayed),
+        ]
+        sound = self.meets and not report.get("thin_margins")
+        return Page(pages.title("one run", scenario), summaries.run_verdict(report), sound, sections)
 
     def _files(self, folder: Path) -> dict[str, bytes]:
         return {"run.nc": results.dataset_bytes(self.data)}
@@ -117,7 +172,7 @@ class Run(Result):
         return self._facts
 
     def _summary(self) -> str:
-        return describe_run(self._facts)
+        return summaries.describe_run(self._facts)
 
 
 def _with_actors(policy: Any, actors: dict[str, np.ndarray]) -> Any:
@@ -148,7 +203,9 @@ def run_simulation(
     origin: dict[str, Any] | None = None,
 ) -> Run:
     name, baseline = _baseline(scenario, simulation.controller)
-    data, report, state = run_in_full(simulation, index, baseline, kind_of(scenario._specification.settings))
+    data, report, state = run_in_full(
+        simulation, index, baseline, kind_of(scenario._specification.settings), scenario._labels
+    )
     report |= (origin or {}) | {
         "baseline": name,
         "law": scenario._specification.settings.law,

@@ -20,6 +20,7 @@ from jaxirl._learning.law import Law
 from jaxirl._loop.simulation import Simulation
 from jaxirl._scenario import examples
 from jaxirl._scenario.build import build, design, notes
+from jaxirl._scenario.labels import Labels
 from jaxirl._scenario.laws.registry import kind_of
 from jaxirl._scenario.specification import Code, Specification, plain
 
@@ -150,6 +151,10 @@ class Scenario(Printable):
         """
         write_bytes(Path(path), self._toml())
 
+    @property
+    def _labels(self) -> Labels:
+        return Labels.of(self._specification.data)
+
     def _toml(self) -> bytes:
         return scenarios.scenario_bytes(self._specification.data)
 
@@ -158,7 +163,8 @@ class Scenario(Printable):
         model = simulation.controller.wiring.model
         sizes = map(counted, (len(simulation.plant.x0), model.inputs, model.outputs), ("state", "input", "output"))
         head = f"Scenario: {', '.join(sizes)}; {settings.law} law; {settings.reference.kind} reference"
-        return "\n".join([head, *describe_choices(self.choices), *(f"Note: {note}" for note in self.notes)])
+        named = [f"{kind.capitalize()}: {', '.join(texts)}" for kind, texts in self._labels.given.items()]
+        return "\n".join([head, *named, *describe_choices(self.choices), *(f"Note: {note}" for note in self.notes)])
 
 
 def _read(source: Any) -> tuple[dict[str, Any], list[str], Code]:

@@ -5,15 +5,20 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from jaxirl._api.result import Result, progress_bar, require_count
+from jaxirl._api import pages, summaries
+from jaxirl._api.result import Reported, progress_bar, require_count
 from jaxirl._api.scenario import Scenario, as_scenario
+from jaxirl._api.study import sampled_evidence
 from jaxirl._base.text import table
+from jaxirl._plots.page import Draw, Page, Section
+from jaxirl._scenario.laws.registry import kind_of
 from jaxirl._search.stressing import Worst, search
+from jaxirl._study.single import run_in_full
 
 _NO_PROOF = "A search finds bad plants; it does not prove that there is none worse."
 
 
-class Stress(Result):
+class Stress(Reported):
     """The worst plant found. The search is local, so a worse one may exist.
 
     Attributes:
@@ -24,10 +29,10 @@ class Stress(Result):
         meets: whether the worst plant still meets the requirements; with none stated, whether it tracks.
     """
 
-    def __init__(self, worst: Worst) -> None:
+    def __init__(self, worst: Worst, given: Scenario, options: dict[str, Any]) -> None:
+        self._given, self._options = given, options
         self.scenario, self.tracking_rmse = Scenario._of(worst.specification), worst.tracking_rmse
         self.sensitivity, self.simulations, self._worst = worst.sensitivity, worst.simulations, worst
-
         self.meets: bool = worst.metrics["meets"]
 
     def plot(self, ax: Any = None) -> Any:
@@ -71,8 +76,31 @@ class Stress(Result):
         )
 
     def _table(self) -> tuple[list[str], list[list[Any]]]:
-        rows = [[name, f"{size:.3g}", f"{self._worst.position[name]:+.2f}"] for name, size in self.sensitivity.items()]
+        rows = [
+            [self._given._labels.spelt(name), f"{size:.3g}", f"{self._worst.position[name]:+.2f}"]
+            for name, size in self.sensitivity.items()
+        ]
         return ["parameter", "sensitivity", "place in its range (−1 to +1)"], rows[:10]
+
+    def _page(self, figures: dict[str, Draw]) -> Page:
+        sampled, shown = sampled_evidence(self._given)
+        kind = kind_of(self._given._specification.settings)
+        data, report, _ = run_in_full(self.scenario.build(), 0, None, kind, self._given._labels)
+        drawn = {"How strongly the error responds to each uncertain number.": figures["sensitivity"]}
+        sections = [
+            Section(
+                "Requirements",
+                [_NO_PROOF, "The first table is of the worst plant found."],
+                [pages.requirements_of_run(self._given, report), sampled],
+            ),
+            shown["bands"],
+            pages.response("The worst run", [summaries.run_verdict(report)], data, report),
+            Section("What drives failure", tables=[self._table()], figures=drawn),
+            pages.margins("Margins and frequency response on the worst plant", data, report),
+            *pages.notes(self._given.notes),
+            pages.repeating(self._given, self._given.choices, "stress", self._options),
+        ]
+        return Page(pages.title("search for the worst plant", self._given), self._verdict(), self.meets, sections)
 
     def _summary(self) -> str:
         return "\n".join([self._verdict(), table(*self._table()), _NO_PROOF])
@@ -93,6 +121,7 @@ def stress(
         settings: whatever `Scenario` takes, such as `spread`.
     """
     require_count(starts=starts, steps=steps)
-    specification = as_scenario(scenario, **settings)._specification
+    scenario = as_scenario(scenario, **settings)
     with progress_bar("Searching", steps, progress) as update:
-        return Stress(search(specification, starts, steps, lambda step, worst: update(step, f"worst {worst:.4g}")))
+        found = search(scenario._specification, starts, steps, lambda step, worst: update(step, f"worst {worst:.4g}"))
+    return Stress(found, scenario, {"starts": starts, "steps": steps})

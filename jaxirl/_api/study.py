@@ -6,16 +6,21 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+from jaxirl._api import pages
 from jaxirl._api.result import PathLike, progress_bar
 from jaxirl._api.scenario import Scenario, as_scenario
+from jaxirl._api.study_pages import evidence
 from jaxirl._api.study_result import Study
 from jaxirl._files import results
 from jaxirl._files.store import Store, begun_in_format_1, fingerprint
+from jaxirl._plots.page import Section, Table
 from jaxirl._scenario.specification import Specification, plain
 from jaxirl._study import cluster, execution, remarks
 from jaxirl._study.dataset import Collector
 from jaxirl._study.definition import DEFAULT_RUNS, Definition
 from jaxirl._study.identity import as_in_format_1, code_identity, format_1_identity
+
+_SAMPLE = 128
 
 
 def study(
@@ -89,6 +94,16 @@ def study(
         if store:
             store.finish(data, chunks)
     return Study(data, scenario, None if out is None else Path(out) / "study.nc")
+
+
+def sampled_evidence(scenario: Scenario) -> tuple[Table, dict[str, Section]]:
+    """For the report of a search: how a small study of the scenario meets each requirement, and what it shows."""
+    sample = study(
+        scenario, runs=len(scenario._specification.settings.uncertainty.plants or ()) or _SAMPLE, progress=False
+    )
+    report = sample._report()
+    (header, rows), shown = pages.requirements_of_cell(scenario, report["cells"][0]), evidence(sample, report, 0, {})
+    return ([*header[:-1], f"share of {report['runs']} sampled runs (95% interval)"], rows), shown
 
 
 def define(

@@ -7,13 +7,13 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 import xarray as xr
 
-from jaxirl._api.result import PathLike, Result, require_count
+from jaxirl._api.result import PathLike, Reported, require_count
 from jaxirl._api.run import Run, run_simulation
 from jaxirl._api.scenario import Scenario
+from jaxirl._api.study_pages import study_page
 from jaxirl._api.summaries import describe_study
 from jaxirl._base.errors import InputError
 from jaxirl._base.wording import option, setting
@@ -21,17 +21,19 @@ from jaxirl._design.margins import not_unstable
 from jaxirl._files import results
 from jaxirl._files.writing import write_csv
 from jaxirl._loop.demands import REQUIREMENTS
+from jaxirl._plots.page import Draw, Page
+from jaxirl._scenario.labels import Label, Labels
 from jaxirl._scenario.specification import Code
-from jaxirl._study import execution, remarks, sensitivity, statistics
+from jaxirl._study import remarks, sensitivity, statistics
+from jaxirl._study.bands import run_with_bands
 from jaxirl._study.cell import Cell, make_cell
 from jaxirl._study.definition import Definition
+from jaxirl._study.grid import Batch
 from jaxirl._verdict.judgement import CAUSES
-from jaxirl._verdict.metrics import with_plant
-
-_BANDS = [0.05, 0.25, 0.5, 0.75, 0.95]
+from jaxirl._verdict.metrics import OF_OUTPUT
 
 
-class Study(Result):
+class Study(Reported):
     """Every run's parameters and metrics. Cells are numbered from 0, the last swept key varying fastest.
 
     Attributes:
@@ -43,7 +45,8 @@ class Study(Result):
         record = json.loads(data.attrs["study"])
         code = scenario._specification.code if scenario else Code()
         self._definition = Definition.from_record(record, code, results.rules_of(data.attrs))
-        self._keys = list(self._definition.sweep)
+        self._keys, self._labels = list(self._definition.sweep), Labels.stored(data.attrs)
+        self._last_bands: dict[tuple[int, int], xr.Dataset] = {}
 
     @property
     def scenario(self) -> Scenario:
@@ -158,6 +161,7 @@ class Study(Result):
         else:
             metrics, outcomes = np.full(len(numbers), metric), self._by_cell(str(self._metric(metric).name))[numbers]
         table, names = self.data.parameters, [f"plant.{name}" for name in self.data.parameter.values]
+        titles = [{"title": self._labels.spelt(name)} if self._labels.given else {} for name in names]
         places = dict(zip(self._keys, np.unravel_index(numbers, self._definition.shape or (1,)), strict=False))
         draws = np.ravel_multi_index([0 * numbers, *(places[key] for key in table.dims[:-2])], (1, *table.shape[:-2]))
         distinct, found = int(statistics.distinct_runs(self.data).min()), {}
@@ -167,7 +171,7 @@ class Study(Result):
                 table.values.reshape(-1, *table.shape[-2:])[draw, :distinct], outcomes[rows, :distinct]
             )
             for row, index, order in zip(rows, indices.index.tolist(), indices.order.tolist(), strict=True):
-                ranked = [{"name": names[i], "index": index[i]} for i in order]
+                ranked = [{"name": names[i], "index": index[i], **titles[i]} for i in order]
                 found[row] = {
                     "sensitivity": ranked,
                     "sensitivity_of": str(metrics[row]),
@@ -203,7 +207,7 @@ class Study(Result):
         """
         from jaxirl._plots import study, style
 
-        return study.sensitivity(self.sensitivity(cell, metric), style.axes(ax))
+        return study.sensitivity(self.sensitivity(cell, metric).rename(index=self._labels.spelt), style.axes(ax))
 
     def _worst(self, cell: int | None, metric: str, run: int | None = None) -> tuple[int, int]:
         """(cell, run), chosen among all cells or all runs where that is not given."""
@@ -244,8 +248,7 @@ class Study(Result):
             raise InputError(f"run must be a number from 0 to {self._definition.runs - 1}, but is {run}.")
         cell, run = self._worst(cell, metric, run)
         (scenario, rebuilt), stored = self._rebuilt(cell), self._cell(cell).isel(run=run)
-        values = {name: value[0] for name, value in rebuilt.sampler.draw(int(run), int(run) + 1).items()}
-        simulation = with_plant(rebuilt.simulation, values)
+        simulation = rebuilt.of_run(int(run))
 
         def doubts(report: dict[str, Any]) -> list[str]:
             before, floor = float(stored.tracking_rmse), 1e4 * np.finfo(simulation.threshold.dtype).eps
@@ -268,21 +271,13 @@ class Study(Result):
             runs: how many of the first runs to repeat.
         """
         require_count(runs=runs)
-        (_, rebuilt), runs = self._rebuilt(cell), min(runs, self._definition.runs)
-        simulation = rebuilt.simulation
-        every = -(-simulation.steps // 1000)
-        with execution.thread_pool() as pool:
-            y = execution.start(pool, rebuilt, 0, runs, outputs_every=every)()["y"]
-        with jax.enable_x64(True):
-            time, reference = jax.device_get(jax.jit(lambda s: (s.times, s.reference.sample(s.times)))(simulation))
-        # A run that overflowed left by an unknown side, so it counts against whichever is asked about.
-        levels = [statistics.quantile(np.where(np.isnan(y), np.inf if q >= 0.5 else -np.inf, y), q, 0) for q in _BANDS]
-        variables = {
-            "y": (("quantile", "time", "tracked"), levels),
-            "reference": (("time", "tracked"), reference[::every]),
-        }
-        coordinates = {"quantile": _BANDS, "time": time[::every], "tracked": list(simulation.controller.wiring.tracked)}
-        return xr.Dataset(variables, coordinates, {"runs": runs})
+        key = self._number(cell), min(runs, self._definition.runs)
+        if key not in self._last_bands:
+            rebuilt = self._rebuilt(cell)[1]
+            self._last_bands = {
+                key: run_with_bands(Batch.of(rebuilt.simulation, *rebuilt.runs(0, key[1])), self._labels)[1]
+            }
+        return self._last_bands[key].copy(deep=True)
 
     def to_pandas(self) -> Any:
         """A table with a row for each run of each cell: its metrics, its cause of failure, and its parameters."""
@@ -291,6 +286,10 @@ class Study(Result):
             drawn = self.data.parameters.to_dataset("parameter")
             data = data.assign({f"plant.{name}": values for name, values in drawn.items()})
         frame = data.to_dataframe([*self._keys, "run"])
+        # Columns keep their released names, and each named output has one more with its name and unit.
+        own = [name for name in frame.columns if name.startswith(OF_OUTPUT)] or ["tracking_rmse"]
+        for name, output in zip(own, self._tracked(), strict=False):
+            frame[f"tracking_rmse of {output}"] = frame[name]
         return frame.assign(cause=np.array(CAUSES)[frame["cause"]])
 
     def to_csv(self, path: PathLike) -> None:
@@ -390,7 +389,18 @@ class Study(Result):
             "edge": edge and vars(edge),
             "notes": notes,
             "choices": json.loads(self.data.attrs.get("choices", "{}")),
+            "tracked": self._tracked(),
         }
+
+    def _tracked(self) -> list[str]:
+        """The names and units of the tracked outputs, if they have any."""
+        each = [x.attrs for name, x in self.data.items() if str(name).startswith(OF_OUTPUT)] or [
+            self.data.tracking_rmse.attrs
+        ]
+        return [str(Label(x["signals"], x.get("units", ""))) for x in each if "outputs" in self._labels.given]
+
+    def _page(self, figures: dict[str, Draw]) -> Page:
+        return study_page(self, figures)
 
     def _sole_edge(self) -> statistics.Edge | None:
         return self.edge() if len(self._keys) == 1 and self.data[self._keys[0]].dtype.kind in "iuf" else None

@@ -2,6 +2,7 @@
 
 import math
 import textwrap
+from collections.abc import Mapping
 from typing import Any
 
 from jaxirl._base.text import brief, counted, listed_roots, table
@@ -10,7 +11,7 @@ from jaxirl._design.margins import THIN_DISK, THIN_PHASE
 from jaxirl._loop.controller import LOOPS
 from jaxirl._study.sensitivity import EXPLAINED
 
-_MOST_ROWS = 200
+_MOST_ROWS, _MOST_INPUTS = 200, 8
 
 
 def describe_choices(choices: dict[str, Any]) -> list[str]:
@@ -37,24 +38,46 @@ _EIGENVALUES = {
 }
 
 
+def _unit(signal: dict[str, Any]) -> str:
+    return f" {signal['unit']}" if signal.get("unit") else ""
+
+
 def _why_not(output: dict[str, Any]) -> str:
     hidden = output["settled_rmse"] <= output["allowed"]
     basis = "the upset" if output["regulated"] else "the change asked of it"
     return (
-        f"{output['name']} is off by {output['error']:.3g} RMS{' between samples' * hidden}, "
-        f"where {basis} allows {output['allowed']:.3g}"
+        f"{output['name']} is off by {output['error']:.3g}{_unit(output)} RMS{' between samples' * hidden}, "
+        f"where {basis} allows {output['allowed']:.3g}{_unit(output)}"
     )
 
 
+def _limited(report: Mapping[str, Any], name: str) -> tuple[str, str]:
+    """The name of the signal that is worst for a requirement, and the requirement's unit."""
+    signal = report["inputs" if name == "peak_input" else "outputs"][report["requirements"][name]["channel"]]
+    return signal["name"], UNITS.get(name, _unit(signal))
+
+
+def measure(report: Mapping[str, Any], name: str) -> str:
+    (where, unit), value = _limited(report, name), report["requirements"][name]["value"]
+    return f"{where} never settles" if math.isinf(value) else f"{where} has {value:.4g}{unit}"
+
+
 def _missed(report: dict[str, Any], name: str) -> str:
-    found, unit = report["requirements"][name], UNITS.get(name, "")
+    found = report["requirements"][name]
     if name == "stable":
         return f"stable (the spectral radius is {found['value']:.7g})"
-    where = f"input {found['channel']}" if name == "peak_input" else report["outputs"][found["channel"]]["name"]
     if math.isinf(found["value"]):
-        return f"{name} ({where} never settles)"
-    excess = found["value"] - found["limit"]
-    return f"{name} by {excess:.3g}{unit} ({where} has {found['value']:.4g}{unit} against {found['limit']:.4g}{unit})"
+        return f"{name} ({measure(report, name)})"
+    excess, unit = found["value"] - found["limit"], _limited(report, name)[1]
+    return f"{name} by {excess:.3g}{unit} ({measure(report, name)} against {found['limit']:.4g}{unit})"
+
+
+def output_table(report: dict[str, Any]) -> tuple[list[str], list[list[Any]]]:
+    rows = [
+        [x["name"], "yes" if x["tracks"] else "no", *(f"{x[name]:.3g}{_unit(x)}" for name in ("error", "allowed"))]
+        for x in report["outputs"]
+    ]
+    return ["output", "tracks", "final error (RMS)", "allowed"], rows
 
 
 def run_verdict(report: dict[str, Any]) -> str:
@@ -85,8 +108,10 @@ def performance(report: dict[str, Any]) -> list[str]:
             "never settles" if math.isinf(report["settling_time"]) else f"settling time {report['settling_time']:.4g} s"
         )
         parts += [f"overshoot {report['overshoot']:.3g}%", settling]
-    if report["status"] == "ok" and "peak_input" in report:
-        parts.append(f"peak input {report['peak_input']:.4g}")
+    if report["status"] == "ok" and "inputs" in report:
+        named = len(report["inputs"]) > 1 or report["inputs"][0]["name"] != "input 0"
+        peaks = [f"{x['peak']:.4g}{_unit(x)}" + f" ({x['name']})" * named for x in report["inputs"][:_MOST_INPUTS]]
+        parts.append(f"peak input {', '.join(peaks)}")
     return [f"Response: {', '.join(parts)}."] * bool(parts)
 
 
@@ -152,36 +177,41 @@ def _loops(report: dict[str, Any]) -> list[str]:
     return lines
 
 
-def _origin(report: dict[str, Any]) -> list[str]:
+def origin(report: dict[str, Any]) -> list[str]:
     if "cell" not in report:
         return []
-    swept = ", ".join(f"{key} = {brief(value)}" for key, value in report["settings"].items())
+    swept = cell_settings(report["settings"])
     return [f"This is run {report['run']} of the study" + f", in cell {report['cell']} ({swept})" * bool(swept) + "."]
 
 
+def baseline_table(report: dict[str, Any]) -> tuple[list[str], list[list[Any]]]:
+    names = ("tracking", "observer") if report["observer_rmse"] or report["loops"] else ("tracking",)
+    rows = [[f"{name} RMSE", report[f"{name}_rmse"], report[f"frozen_{name}_rmse"]] for name in names]
+    header = ["last quarter", report["law"], report.get("baseline", "frozen at its start")]
+    columns = 3 if header[2] else 2
+    return header[:columns], [row[:columns] for row in rows]
+
+
 def describe_run(report: dict[str, Any]) -> str:
-    rows = [
-        [f"{name} RMSE", report[f"{name}_rmse"], report[f"frozen_{name}_rmse"]] for name in ("tracking", "observer")
-    ]
     lines = [
         run_verdict(report),
-        *_origin(report),
+        *origin(report),
         *performance(report),
         *stability(report),
         *report.get("account", ()),
         *(f"Note: {note}" for note in report["notes"]),
         *(f"Advice: {text}" for text in report["advice"]),
     ]
-    header = ["last quarter", report["law"], report.get("baseline", "frozen at its start")]
-    columns = 3 if header[2] else 2
-    lines += ["", table(header[:columns], [row[:columns] for row in rows]), *_loops(report)]
+    if report["status"] == "ok" and [output["name"] for output in report.get("outputs", ())] not in ([], ["output 0"]):
+        lines += ["", table(*output_table(report))]
+    lines += ["", table(*baseline_table(report)), *_loops(report)]
     if poles := report.get("loop_poles"):
         lines.append(f"Slowest poles of the whole final loop (1/s): {listed_roots((complex(*z) for z in poles), 6)}")
     return "\n".join([*lines, "", *describe_choices(report["choices"])]).rstrip()
 
 
-def _share(share: float, interval: list[float]) -> str:
-    return "{:.3f} ({:.3f}–{:.3f})".format(share, *interval)
+def share(value: float, interval: list[float]) -> str:
+    return "{:.3f} ({:.3f}–{:.3f})".format(value, *interval)
 
 
 def main_failure(cell: dict[str, Any]) -> str:
@@ -192,17 +222,21 @@ def main_failure(cell: dict[str, Any]) -> str:
 def study_verdict(report: dict[str, Any]) -> str:
     cells = report["cells"]
 
-    def share(name: str) -> str:
+    def span(name: str) -> str:
         low, high = (extreme(cell[name] for cell in cells) for extreme in (min, max))
         return f"{low:.1%}" if low == high else f"{low:.1%} to {high:.1%}"
 
-    parts = [f"{share('tracking')} of runs track"]
+    parts = [f"{span('tracking')} of runs track"]
     if cells[0]["requirements"]:
-        parts.append(f"{share('meets')} meet all the requirements")
+        parts.append(f"{span('meets')} meet all the requirements")
     if any(cell.get("not_unstable", 1) < 1 for cell in cells):
         cells = [cell | {"unstable": 1 - cell.get("not_unstable", 1)} for cell in cells]
-        parts.append(f"{share('unstable')} end with an unstable loop")
+        parts.append(f"{span('unstable')} end with an unstable loop")
     text = ", and ".join(parts) + (f", over {len(cells):,} cells." if len(cells) > 1 else ".")
+    if missed := {name: min(x["requirements"][name] for x in report["cells"]) for name in cells[0]["requirements"]}:
+        text += f" The requirement missed most often: {min(missed, key=missed.__getitem__)}." * (
+            min(missed.values()) < 1
+        )
     totals = {cause: sum(cell["failures"][cause] for cell in cells) for cause in cells[0]["failures"]}
     return text + f" The main cause of failure: {max(totals, key=totals.__getitem__)}." * any(totals.values())
 
@@ -214,28 +248,35 @@ def study_table(report: dict[str, Any]) -> tuple[list[str], list[list[Any]]]:
         name: title for name, title in shares.items() if name in first and (name != "meets" or first["requirements"])
     }
     for number, cell in enumerate(report["cells"][:_MOST_ROWS]):
-        row = [number, *cell["settings"].values(), *(_share(cell[name], cell[f"{name}_interval"]) for name in shares)]
+        row = [number, *cell["settings"].values(), *(share(cell[name], cell[f"{name}_interval"]) for name in shares)]
         rows.append([*row, f"{cell['median_rmse']:.3g}", main_failure(cell)])
     return ["cell", *first["settings"], *shares.values(), "median RMSE", "main failure"], rows
 
 
 def requirement_table(report: dict[str, Any]) -> tuple[list[str], list[list[Any]]]:
     rows = [
-        [number, *(_share(share, cell["requirement_intervals"][name]) for name, share in cell["requirements"].items())]
+        [number, *(share(value, cell["requirement_intervals"][name]) for name, value in cell["requirements"].items())]
         for number, cell in enumerate(report["cells"][:_MOST_ROWS])
     ]
     return ["cell", *report["cells"][0]["requirements"]], rows
 
 
-def drivers(report: dict[str, Any]) -> list[str]:
-    """Of the cell in which the fewest runs pass, among those where some do."""
-    number, cell = min(enumerate(report["cells"]), key=lambda item: item[1]["meets"] or 2)
+def telling_cell(report: dict[str, Any]) -> int:
+    """The cell that shows most of how runs fail: the worst in which half still pass, or else the best."""
+    shares = [cell["meets"] for cell in report["cells"]]
+    return shares.index(min((each for each in shares if each >= 0.5), default=max(shares)))
+
+
+def drivers(report: dict[str, Any], number: int) -> list[str]:
+    cell = report["cells"][number]
     if not cell["sensitivity"]:
         return []
     what = EXPLAINED.get(cell["sensitivity_of"], cell["sensitivity_of"]) + f" in cell {number}" * (
         len(report["cells"]) > 1
     )
-    ranked = ", ".join(f"{each['name']} ({each['index']:.0%})" for each in cell["sensitivity"][:4] if each["index"])
+    ranked = ", ".join(
+        f"{each.get('title', each['name'])} ({each['index']:.0%})" for each in cell["sensitivity"][:4] if each["index"]
+    )
     text = (
         f"What drives {what}, by its share of the variance: {ranked}."
         if ranked
@@ -246,17 +287,26 @@ def drivers(report: dict[str, Any]) -> list[str]:
     return [text]
 
 
+def edge_lines(report: dict[str, Any]) -> list[str]:
+    if not (edge := report["edge"]):
+        return []
+    key, bracket = next(iter(report["cells"][0]["settings"])), f"between {edge['low']:g} and {edge['high']:g}"
+    return [f"Half the runs stop tracking at {key} = {edge['estimate']:.4g} ({bracket})."]
+
+
+def cell_settings(settings: dict[str, Any]) -> str:
+    return ", ".join(f"{key} = {brief(value)}" for key, value in settings.items())
+
+
 def describe_study(report: dict[str, Any]) -> str:
     cells, lines = report["cells"], [study_verdict(report)]
     lines += [f"{report['runs']:,} runs a cell; shares with exact 95% intervals", table(*study_table(report))]
+    if report.get("tracked"):
+        lines.insert(1, f"Tracked: {', '.join(report['tracked'])}.")
     if len(cells) > _MOST_ROWS:
         lines.append(f"… and {len(cells) - _MOST_ROWS:,} more cells, which {either('.shares()', '--json')} gives.")
     if cells[0]["requirements"]:
         lines += ["", "The share that meets each requirement", table(*requirement_table(report))]
-    if edge := report["edge"]:
-        bracket = f"between {edge['low']:g} and {edge['high']:g}"
-        lines.append(
-            f"Half the runs stop tracking at {next(iter(cells[0]['settings']))} = {edge['estimate']:.4g} ({bracket})."
-        )
-    lines += [*drivers(report), *(f"Note: {note}" for note in report["notes"])]
+    lines += edge_lines(report)
+    lines += [*drivers(report, telling_cell(report)), *(f"Note: {note}" for note in report["notes"])]
     return "\n".join([*lines, "", *describe_choices(report["choices"])]).rstrip()

@@ -7,17 +7,23 @@ from typing import Any
 
 import numpy as np
 
-from jaxirl._api.result import Result, progress_bar, require_count
+from jaxirl._api import pages
+from jaxirl._api.result import Reported, progress_bar, require_count
 from jaxirl._api.scenario import Scenario, as_scenario
+from jaxirl._api.sources import function_name
+from jaxirl._api.study import sampled_evidence
 from jaxirl._base.errors import InputError
 from jaxirl._base.text import counted, table
 from jaxirl._loop.simulation import Outcome
+from jaxirl._plots.page import Draw, Page, Section, Table
 from jaxirl._search.tuning import StandardCost, Tuned, Tuner
 from jaxirl._study import statistics
 from jaxirl._verdict.metrics import Metrics
 
+_MOST_SHOWN = 4
 
-class Tuning(Result):
+
+class Tuning(Reported):
     """Attributes:
     scenario: the tuned scenario, which `save` writes as `tuned.toml`.
     values: the tuned numbers by name.
@@ -25,7 +31,8 @@ class Tuning(Result):
     interrupted: whether tuning was stopped early. The best so far is kept, but not assessed.
     """
 
-    def __init__(self, tuned: Tuned, assessment: dict[str, Metrics]) -> None:
+    def __init__(self, tuned: Tuned, assessment: dict[str, Metrics], given: Scenario, options: dict[str, Any]) -> None:
+        self._given, self._options = given, options
         self.scenario, self.values = Scenario._of(tuned.specification), tuned.values
         self.improved, self.interrupted = tuned.best_step > 0 or tuned.slowed < 1, tuned.interrupted
         self._tuned, self._assessment = tuned, assessment
@@ -98,28 +105,48 @@ class Tuning(Result):
             return f"{counted(len(settings.plants), 'listed plant')}, as in tuning"
         return "the one plant" if settings.spread == 0 and not settings.parameters else f"{runs:,} fresh plants"
 
-    def _summary(self) -> str:
-        report, losses, lines = self._report(), self._tuned.validation_loss, []
-        if losses:
-            lines.append(
-                f"Validation loss {losses[0]:.4g} → {losses[self._tuned.best_step]:.4g}, at "
-                f"step {self._tuned.best_step} of {len(losses) - 1}."
-            )
+    def _verdict(self) -> str:
+        if not self._assessment:
+            return "Tuning was interrupted, and its result has not been assessed."
+        before, after = (self._report()[name] for name in ("before", "tuned"))
+        verb = "meet the requirements" if "shortfall" in self._assessment["before"] else "track"
+        return (
+            f"On {self._tested_on()}, {after['meets']:.1%} of runs {verb} after tuning and {before['meets']:.1%} "
+            f"before, and the median final error goes from {before['median_rmse']:.3g} to {after['median_rmse']:.3g}."
+        )
+
+    def _tables(self) -> list[Table]:
+        report, tables = self._report(), []
         if self._assessment:
-            header = [
-                self._tested_on(),
-                "bounded",
-                "tracks",
-                "meets all",
-                "median RMSE",
-                "whole run",
-                "effort",
-            ]
+            header = [self._tested_on(), "bounded", "tracks", "meets all", "median RMSE", "whole run", "effort"]
             rows = [
                 [name, *(f"{x:.3g}" for x in report[name.replace(", ", "_")].values())] for name in self._assessment
             ]
-            lines.append(table(header, rows))
+            tables.append((header, rows))
+        start = self._given.build().parameters()
+        if few := [[name, start[name], x] for name, x in self.values.items() if x.size <= _MOST_SHOWN]:
+            tables.append((["setting", "before", "tuned"], few))
+        return tables
+
+    def _summary(self) -> str:
+        losses, best, lines = self._tuned.validation_loss, self._tuned.best_step, [self._verdict()]
+        if losses:
+            lines.append(f"Validation loss {losses[0]:.4g} → {losses[best]:.4g}, at step {best} of {len(losses) - 1}.")
+        lines.append("\n\n".join(table(*each) for each in self._tables()))
         return "\n".join([*lines, *(f"Note: {note}" for note in self._notes())])
+
+    def _page(self, figures: dict[str, Draw]) -> Page:
+        # Whoever interrupts a search does not want to wait for more runs.
+        sampled, shown = (None, {}) if not self._assessment else sampled_evidence(self.scenario)
+        drawn = {"The loss at each step, and the step that was kept.": figures["loss"]}
+        sections = [
+            *([Section("Requirements", ["These runs use the tuned settings."], [sampled])] if sampled else []),
+            Section("What tuning changed", tables=self._tables(), figures=drawn),
+            *shown.values(),
+            *pages.notes([*self._notes(), *self._given.notes]),
+            pages.repeating(self._given, self._given.choices, "tune", self._options),
+        ]
+        return Page(pages.title("tuning", self._given), self._verdict(), None, sections)
 
 
 def tune(
@@ -159,12 +186,14 @@ def tune(
         statistics.require_share("cvar", cvar)
     if not (0 < rate < math.inf and 0 <= transient_weight < math.inf and 0 <= effort_weight < math.inf):
         raise InputError("rate must be greater than 0, and transient_weight and effort_weight must be 0 or more.")
-    specification = as_scenario(scenario, **settings)._specification
+    scenario, free = as_scenario(scenario, **settings), [free] if isinstance(free, str) else free
+    options = {"free": free, "cvar": cvar, "cost": cost and function_name(cost), "transient_weight": transient_weight}
+    options |= {"effort_weight": effort_weight, "steps": steps, "batch": batch, "rate": rate, "test_runs": test_runs}
     cost = cost or StandardCost(transient_weight, effort_weight)
-    tuner = Tuner(specification, [free] if isinstance(free, str) else free, cost, cvar, steps, batch, test_runs)
+    tuner = Tuner(scenario._specification, free, cost, cvar, steps, batch, test_runs)
     with progress_bar("Tuning", steps, progress) as update:
         tuned = tuner.optimise(rate, lambda step, loss: update(step, f"loss {loss:.4g}"))
     try:
-        return Tuning(tuned, {} if tuned.interrupted else tuner.assess(tuned.specification))
+        return Tuning(tuned, {} if tuned.interrupted else tuner.assess(tuned.specification), scenario, options)
     except KeyboardInterrupt:
-        return Tuning(tuned, {})
+        return Tuning(tuned, {}, scenario, options)

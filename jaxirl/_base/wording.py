@@ -3,6 +3,7 @@
 import contextvars
 
 ON_COMMAND_LINE = contextvars.ContextVar("on_command_line", default=False)
+TYPED_COMMAND = contextvars.ContextVar("typed_command", default="")
 
 
 def either(python: str, command_line: str) -> str:

@@ -1,15 +1,17 @@
 """The commands. Each imports what it needs when it runs, so that --help is instant."""
 
 import dataclasses
+import shlex
 from pathlib import Path
 from typing import Any
 
 from cyclopts import App
 
 from jaxirl._base.errors import InputError
+from jaxirl._base.text import printable
 from jaxirl._base.version import VERSION
 from jaxirl._cli.options import Flag, OutputOptions, Repeated, ScenarioOptions, TableOptions, parse_sweeps
-from jaxirl._cli.output import Output
+from jaxirl._cli.output import Output, show
 
 app = App(name="jaxirl", version=VERSION, help="Will this online learning controller hold up on my plant?")
 _SCENARIO, _TABLE, _OUTPUT = ScenarioOptions(), TableOptions(), OutputOptions()
@@ -20,19 +22,21 @@ def run(
     scenario: Path | None = None,
     /,
     *,
+    csv: Flag = False,
     given: ScenarioOptions = _SCENARIO,
     table: TableOptions = _TABLE,
     output: OutputOptions = _OUTPUT,
 ) -> None:
-    """One run, with the paper's five figures.
+    """One run on the nominal plant, with its verdict, margins and figures.
 
     Args:
         scenario: A TOML file. By default the paper's example.
+        csv: Also write the signals to run.csv.
     """
     import jaxirl
 
     described = given.scenario(scenario, table)
-    Output(output, "run", scenario, described.to_dict()).deliver(jaxirl.run(described))
+    Output(output, "run", scenario, described.to_dict()).deliver(jaxirl.run(described), csv=csv)
 
 
 @app.command(sort_key=1)
@@ -68,7 +72,6 @@ def study(
     import jaxirl
     from jaxirl._api.study import define
     from jaxirl._files.plants import files_in
-    from jaxirl._files.writing import csv_bytes, write_keeping
     from jaxirl._study.definition import SIGMA_SWEEP
     from jaxirl._study.identity import as_in_format_1
 
@@ -84,9 +87,7 @@ def study(
     result = jaxirl.study(
         described, runs=runs, sweep=swept, out=folder, client=scheduler, stability=stability, transients=transients
     )
-    place.deliver(result, *([jaxirl.contraction()] if default else []))
-    if csv:
-        write_keeping(folder, {"study.csv": csv_bytes(result.to_pandas())})
+    place.deliver(result, *([jaxirl.contraction()] if default else []), csv=csv)
 
 
 @app.command(sort_key=2)
@@ -245,13 +246,42 @@ def inspect(file: str, /, *, table: TableOptions = _TABLE, json: Flag = False) -
         file: A plant (.json, .toml, .mat, .npz) or a table (CSV, TSV, text, .xlsx).
         json: Print one JSON object in place of the summary.
     """
-    from json import dumps
-
     import jaxirl
 
     options = dataclasses.asdict(table)
     found = jaxirl.inspect(file, columns=options.pop("column"), **options)
-    print(dumps(found.to_dict(), allow_nan=False) if json else found)
+    show(found, json)
+
+
+@app.command(sort_key=-1)
+def init(plant: str | None = None, /, *, out: Path = Path("scenario.toml")) -> None:
+    """Write a short, commented scenario to start from. It never overwrites a file.
+
+    Args:
+        plant: A .json, .toml, .mat or .npz file, or pendulum or four-tank. By default a lag with a dead time.
+        out: The file to write.
+    """
+    import jaxirl
+    from jaxirl._files.starter import write_starter
+
+    if plant is not None:
+        jaxirl.inspect(jaxirl.Scenario(plant=plant))  # A plant that cannot be read is refused now.
+    write_starter(out, plant)
+    print(printable(f"Wrote {out}. Edit it, and then run: jaxirl study {shlex.quote(str(out))}"))
+
+
+@app.command(sort_key=8)
+def check(*, json: Flag = False) -> int:
+    """Name the devices, hold every law on them against the CPU in float64, and print their throughput.
+
+    Args:
+        json: Print one JSON object in place of the summary.
+    """
+    import jaxirl
+
+    found = jaxirl.check()
+    show(found, json)
+    return 0 if found.ok else 1
 
 
 def _names(items: Any) -> list[str] | None:

@@ -2,6 +2,7 @@
 
 import io
 import os
+import shlex
 import sys
 import warnings
 from collections.abc import Sequence
@@ -9,10 +10,10 @@ from typing import Any
 
 from cyclopts import CycloptsError
 
+from jaxirl._base.cache import cache_through_environment
 from jaxirl._base.errors import InputError, StorageError
 from jaxirl._base.text import printable
-from jaxirl._base.wording import ON_COMMAND_LINE
-from jaxirl._cli.cache import use_compilation_cache
+from jaxirl._base.wording import ON_COMMAND_LINE, TYPED_COMMAND
 from jaxirl._cli.commands import app
 
 
@@ -21,13 +22,15 @@ def _tell(text: Any) -> None:
 
 
 def execute(arguments: Sequence[str]) -> int:
-    """0 when the work was done, 1 when results could not be stored, 2 for bad input, 130 when interrupted."""
+    """0 when the work was done, 1 when results could not be stored or `check` fails,
+    2 for bad input, 130 when interrupted."""
     token = ON_COMMAND_LINE.set(True)
+    typed = TYPED_COMMAND.set(shlex.join(["jaxirl", *(word for word in arguments if word != "--json")]))
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _tell(f"Warning: {message}")
             command, bound, _ = app.parse_args(arguments, exit_on_error=False, print_error=False)
-            command(*bound.args, **bound.kwargs)
+            return command(*bound.args, **bound.kwargs) or 0
     except (InputError, CycloptsError) as error:
         _tell(f"Error: {error}")
         return 2
@@ -41,6 +44,7 @@ def execute(arguments: Sequence[str]) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     finally:
         ON_COMMAND_LINE.reset(token)
+        TYPED_COMMAND.reset(typed)
     return 0
 
 
@@ -50,5 +54,5 @@ def main() -> None:
             stream.reconfigure(errors="backslashreplace")  # σ must not crash a legacy console.
     # The matrices here are small: BLAS threads would only fight the study's own for the cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    use_compilation_cache()
+    cache_through_environment()
     sys.exit(execute(sys.argv[1:]))

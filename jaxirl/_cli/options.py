@@ -80,7 +80,7 @@ class OutputOptions:
     out: Path | None = None
     "The folder for results. By default one under results/, named for the settings."
     no_plots: Flag = False
-    "Draw no figures."
+    "Write no figures and no report."
     figures: Literal["png", "pdf", "svg"] = "png"
     "The figures' format."
     json: Flag = False

@@ -20,6 +20,10 @@ _WRITTEN = {
 }
 
 
+def show(result: Any, as_json: bool) -> None:
+    print(json.dumps(result.to_dict(), allow_nan=False) if as_json else result)
+
+
 class Output:
     """`identity` is all that decides the command's result, and `source` is the scenario file that it was given."""
 
@@ -43,9 +47,9 @@ class Output:
             return dict(json.loads((self.folder / _LEDGER).read_bytes()))
         return {}
 
-    def deliver(self, result: Any, *companions: Any) -> None:
+    def deliver(self, result: Any, *companions: Any, csv: bool = False) -> None:
         """Print first, so that a failed write loses nothing."""
-        from jaxirl._files.writing import write_bytes
+        from jaxirl._files.writing import csv_bytes, write_bytes, write_keeping
 
         if self.options.json:
             more = {type(other).__name__.lower(): other.to_dict() for other in companions}
@@ -54,7 +58,14 @@ class Output:
             print(*(result, *companions), sep="\n\n", flush=True)
         for each in (result, *companions):
             each.save(self.folder, None if self.options.no_plots else self.options.figures)
+        if csv:
+            write_keeping(self.folder, {f"{self.command}.csv": csv_bytes(result.to_pandas())})
         if self.command in _WRITTEN:
             ledger = self._ledger() | {"format_version": _LEDGER_FORMAT, self.command: self.identity}
             write_bytes(self.folder / _LEDGER, json.dumps(ledger).encode())
-        print(printable(f"Saved in {self.folder}"), file=sys.stderr)
+        print(
+            printable(
+                f"Saved in {self.folder}" + f". Open {self.folder / 'report.html'}" * (not self.options.no_plots)
+            ),
+            file=sys.stderr,
+        )

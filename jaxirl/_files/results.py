@@ -14,6 +14,7 @@ from jaxirl._base.errors import InputError
 from jaxirl._base.version import VERSION
 from jaxirl._files.reading import require_file
 from jaxirl._files.writing import write_bytes
+from jaxirl._scenario.labels import Labels
 from jaxirl._scenario.schema import RULES
 
 FORMAT = 2
@@ -22,6 +23,8 @@ FORMAT = 2
 def stamp(kind: str, scenario: dict[str, Any], seed: int, **records: Any) -> dict[str, Any]:
     """The attributes that every stored result has."""
     head = {"kind": kind, "format_version": FORMAT, "jaxirl_version": VERSION, "seed": seed, "rules": RULES}
+    if labels := Labels.of(scenario).given:
+        records["labels"] = labels
     return head | {name: json.dumps(record) for name, record in {"scenario": scenario, **records}.items()}
 
 

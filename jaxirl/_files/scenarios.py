@@ -54,6 +54,11 @@ def _stated_dt(data: dict[str, Any]) -> float | None:
 
 def scenario_bytes(data: dict[str, Any]) -> bytes:
     text = tomli_w.dumps({"format": FORMAT} | data)
-    # One line for each row of numbers, where the library writes one for each number.
-    text = re.sub(r"\[\n((?:\s*[-+\d.e]+,\n)+)\s*\]", lambda match: f"[{' '.join(match[1].split()).rstrip(',')}]", text)
+    # One line for each short row of text and each row of numbers, where the library writes one for each entry.
+    item = r"""(?:[-+\d.e]+|"[^"\n]{0,40}")"""
+    text = re.sub(
+        rf"\[\n((?: +{item},\n)+) *\]",
+        lambda match: f"[{' '.join(line.strip() for line in match[1].split(chr(10))).rstrip(', ')}]",
+        text,
+    )
     return text.encode()

@@ -1,24 +1,44 @@
-"""The paper's five figures: closed-loop lines solid, observer dotted, model-following dash-dotted."""
+"""Figures of one run. The three loops have the paper's line styles."""
+
+import functools
+from collections.abc import Callable
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from jaxirl._plots.style import LINE_STYLES, colour, finish
+from jaxirl._plots.style import LINE_STYLES, by_unit, colour, finish, literal, stacked
+from jaxirl._scenario.labels import Label, Labels
 
 _MOST_LINES = 200
 _MOST_LABELS = 6
 
 
-def _lines(ax: Axes, time: xr.DataArray, values: np.ndarray, label: str, style: str, shade: int | None = None) -> None:
-    """One colour and label for all columns if `shade` is given, and otherwise one each."""
+def _lines(ax: Axes, time: xr.DataArray, values: np.ndarray, label: str, style: str, shade: int) -> None:
+    """One colour and label for all columns."""
     values = np.where(np.abs(values) < 1e100, values, np.nan).reshape(len(time), -1)[:, :_MOST_LINES]
-    for i, line in enumerate(ax.plot(time, values, linestyle=style, linewidth=1.5 if style == ":" else 1.2)):
-        line.set_color(colour(i if shade is None else shade))
-        if shade is None and i < _MOST_LABELS:
-            line.set_label(f"{label} {i}")
-        elif shade is not None and i == 0:
-            line.set_label(label)
+    lines = ax.plot(time, values, linestyle=style, linewidth=1.5 if style == ":" else 1.2, color=colour(shade))
+    if lines and label:
+        lines[0].set_label(literal(label))
+
+
+def _each(ax: Axes, time: xr.DataArray, values: np.ndarray, labels: list[Label], group: list[int], style: str) -> None:
+    for number, place in enumerate(group[:_MOST_LINES]):
+        _lines(ax, time, values[:, place], labels[place].name * (number < _MOST_LABELS), style, place % 6)
+
+
+def _labels(data: xr.Dataset, kind: str, dimension: str) -> list[Label]:
+    return Labels.stored(data.attrs).at(kind, data[dimension].values)
+
+
+def _sizes(values: np.ndarray) -> np.ndarray:
+    return np.max(np.abs(values), axis=0, where=np.isfinite(values), initial=0)
+
+
+def _shade_learnt(data: xr.Dataset, ax: Axes) -> None:
+    if "in_charge" in data and (learnt := data.in_charge.values[:, 0] > 0).any():
+        look = {"color": colour(2), "alpha": 0.15, "linewidth": 0, "label": "learnt policy\nin charge"}
+        ax.fill_between(data.time, 0, 1, learnt, transform=ax.get_xaxis_transform(), **look)
 
 
 def _weights(data: xr.Dataset, ax: Axes, kind: str, symbol: str) -> Axes:
@@ -43,38 +63,111 @@ def critics(data: xr.Dataset, ax: Axes) -> Axes:
 
 
 def controls(data: xr.Dataset, ax: Axes) -> Axes:
-    for shade, (loop, style) in enumerate(LINE_STYLES.items()):
-        if f"{loop}_action" in data:
-            _lines(ax, data.time, data[f"{loop}_action"].values, f"μ, {loop.replace('_', ' ')}", style, shade)
-    _lines(ax, data.time, data.u.values, "u, on the plant", "--", 6)
-    return finish(ax, "time (s)", "input (plant's units)", "Control signals")
+    labels, loops = _labels(data, "inputs", "input"), [loop for loop in LINE_STYLES if f"{loop}_action" in data]
+    for panel, group in by_unit(ax, labels, _sizes(data.u.values), "input", "Control signals"):
+        for shade, loop in enumerate(loops):
+            values = data[f"{loop}_action"].values[:, group]
+            _lines(panel, data.time, values, f"μ, {loop.replace('_', ' ')}" * (panel is ax), LINE_STYLES[loop], shade)
+        _lines(panel, data.time, data.u.values[:, group], "u, on the plant" * (panel is ax), "--" if loops else "-", 6)
+    return ax
+
+
+def inputs(data: xr.Dataset, ax: Axes) -> Axes:
+    labels = _labels(data, "inputs", "input")
+    for panel, group in by_unit(ax, labels, _sizes(data.u.values), "input", "Inputs"):
+        _each(panel, data.time, data.u.values, labels, group, "-")
+    return ax
 
 
 def states(data: xr.Dataset, ax: Axes) -> Axes:
-    _lines(ax, data.time, data.x.values, "plant state", "-")
-    if "model_state" in data and data.attrs.get("linear", 1):
-        _lines(ax, data.time, data.model_state.values, "model state", ":")
-    _lines(ax, data.time, data.reference.values, "reference", "--", 6)
-    size = float(np.abs(data.reference).max())
-    if 0 < 5 * size < float(np.abs(data.x).max()):
-        ax.set_yscale("symlog", linthresh=size, linscale=2)
-    return finish(ax, "time (s)", "state (plant's units)", "States and reference")
+    labels, x = _labels(data, "states", "state"), data.x.values
+    modelled = "model_state" in data and data.attrs.get("linear", 1) and data.model_state.shape == x.shape
+    named = any(label.unit for label in labels)
+    for panel, group in by_unit(
+        ax, labels, _sizes(x) * named, "state", "States; the desired model's are dotted" if modelled else "States"
+    ):
+        _each(panel, data.time, x, labels, group, "-")
+        for place in group[:_MOST_LINES] if modelled else ():
+            _lines(panel, data.time, data.model_state.values[:, place], "", ":", place % 6)
+        if not named:
+            _lines(panel, data.time, data.reference.values, "reference", "--", 6)
+            if 0 < 5 * (size := float(np.abs(data.reference).max())) < _sizes(x).max():
+                panel.set_yscale("symlog", linthresh=size, linscale=2)
+    return ax
 
 
 def outputs(data: xr.Dataset, ax: Axes) -> Axes:
-    for shade, output in enumerate(data.tracked.values):
-        _lines(ax, data.time, data.y.values[:, output], f"output {output}", "-", shade)
-    _lines(ax, data.time, data.reference.values, "reference", "--", 6)
-    return finish(ax, "time (s)", "output (plant's units)", "Tracked outputs")
+    labels, y = _labels(data, "outputs", "tracked"), data.y.values[:, data.tracked.values]
+    wanted = _sizes(data.reference.values)
+    for panel, group in by_unit(ax, labels, np.where(wanted > 0, wanted, _sizes(y)), "output", "Tracked outputs"):
+        _each(panel, data.time, y, labels, group, "-")
+        _lines(panel, data.time, data.reference.values[:, group], "reference", "--", 6)
+        _shade_learnt(data, panel)
+    return ax
 
 
 def errors(data: xr.Dataset, ax: Axes) -> Axes:
-    if "estimate" in data:
-        _lines(ax, data.time, data.y.values - data.estimate.values, "observer, y − ŷ", ":", 1)
-    _lines(
-        ax, data.time, data.reference.values - data.y.values[:, data.tracked.values], "model following, r − y", "-.", 2
-    )
-    return finish(ax, "time (s)", "error (plant's units)", "Errors")
+    y, following = data.y.values, np.full(data.y.shape, np.nan)
+    following[:, data.tracked.values] = data.reference.values - y[:, data.tracked.values]
+    shown = list(range(y.shape[1])) if "estimate" in data else data.tracked.values.tolist()
+    labels = [Label(f"error of {x.name}", x.unit) for x in Labels.stored(data.attrs).at("outputs", shown)]
+    for panel, group in by_unit(ax, labels, _sizes(y[:, shown]), "error", "Errors"):
+        columns = [shown[place] for place in group]
+        if "estimate" in data:
+            _lines(panel, data.time, (y - data.estimate.values)[:, columns], "observer, y − ŷ" * (panel is ax), ":", 1)
+        _lines(panel, data.time, following[:, columns], "tracking, r − y" * (panel is ax), "-.", 2)
+    return ax
 
 
-FIGURES = {figure.__name__: figure for figure in (outputs, actors, critics, controls, states, errors)}
+def changeover(data: xr.Dataset, ax: Axes) -> Axes:
+    above, below = stacked(ax, 2)
+    _lines(above, data.time, data.watched_error.values, "recent error", "-", 0)
+    _lines(above, data.time, data.alarm_level.values, "alarm level", "--", 1)
+    _lines(below, data.time, np.sqrt(data.evidence.values).clip(1e-2), "", "-", 0)
+    for panel in (above, below):
+        _shade_learnt(data, panel)
+        panel.set_yscale("log")
+    above.set_ylim(bottom=float(data.alarm_level.min()) / 100)
+    finish(above, "", "error over the\nsize of the task", "Why the guarded law changed over, or did not")
+    finish(below, "time (s)", "the fit's correction\nover its doubt", legend=False)
+    return ax
+
+
+def loop(data: xr.Dataset, ax: Axes) -> Axes:
+    """The loop gain at each input, with the others closed."""
+    above, below = stacked(ax, 2)
+    gain = data.loop_gain.values
+    # Far above 1 the gain of an integrator is only rounding, and far below 1 it cannot matter.
+    telling = np.flatnonzero(((gain < 1e4) & (gain > 1e-5)).any(axis=1))
+    shown = slice(telling[0], telling[-1] + 1) if len(telling) > 1 else slice(None)
+    for place, label in enumerate(_labels(data, "inputs", "input")):
+        size, phase = gain[shown, place].clip(1e-12), data.loop_phase.values[shown, place]
+        phase = phase - 360 * np.ceil(np.nan_to_num(phase[np.argmin(np.abs(np.log(size)))]) / 360)
+        name = f"at {label.name}" * (place < _MOST_LABELS)
+        _lines(above, data.frequency[shown], 20 * np.log10(size), name, "-", place % 6)
+        _lines(below, data.frequency[shown], phase, "", "-", place % 6)
+    for panel, level in ((above, 0), (below, -180)):
+        panel.axhline(level, color="0.3", linestyle=":", linewidth=1)
+        panel.set_xscale("log")
+    below.set_ylim(max(below.get_ylim()[0], -560), None)
+    finish(above, "", "gain (dB)", "The loop's frequency response")
+    finish(below, "frequency (rad/s)", "phase (degrees)")
+    return ax
+
+
+def figures_of(data: xr.Dataset) -> dict[str, Callable[[Axes], Axes]]:
+    return {name: functools.partial(draw, data) for name, (draw, needed) in _FIGURES.items() if needed in data}
+
+
+# Each figure, with the variable that a run must have for it.
+_FIGURES = {
+    "outputs": (outputs, "y"),
+    "inputs": (inputs, "u"),
+    "actors": (actors, "observer_actor"),
+    "critics": (critics, "observer_critic"),
+    "controls": (controls, "u"),
+    "states": (states, "x"),
+    "errors": (errors, "y"),
+    "changeover": (changeover, "in_charge"),
+    "loop": (loop, "loop_gain"),
+}

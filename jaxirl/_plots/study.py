@@ -8,7 +8,8 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from jaxirl._design.margins import not_unstable
-from jaxirl._plots.style import axis_name, colour, finish, literal, panels
+from jaxirl._plots.style import axis_name, by_unit, colour, finish, literal, panels
+from jaxirl._scenario.labels import Label, Labels
 from jaxirl._study import statistics
 from jaxirl._study.sensitivity import EXPLAINED
 
@@ -94,26 +95,35 @@ def distribution(cell: xr.Dataset, ax: Axes) -> Axes:
     ax.step(np.maximum(errors[kept], 1e-17), (kept + 1) / len(errors), where="post", color=colour(0))
     ax.set(xscale="log" if len(kept) else "linear", ylim=(-0.04, 1.04))
     title = f"{len(errors):,} runs: {float(cell.tracks.mean()):.1%} track, {1 - float(cell.bounded.mean()):.1%} diverge"
-    return finish(ax, "tracking RMSE (output's units)", "share of runs at or under it", title)
+    unit = cell.tracking_rmse.attrs.get("units", "")
+    ax.xaxis.set_minor_formatter("" if len(kept) and errors[kept[-1]] > 10 * errors[0] else "{x:.2g}")
+    return finish(ax, literal(Label("tracking RMSE", unit)), "share of runs at or under it", title)
 
 
 def bands(data: xr.Dataset, ax: Axes) -> Axes:
-    expected = np.append(data.reference.values, data.y.values[:, 0])
-    span = np.ptp(expected) or np.abs(expected).max() or 1
-    bottom, top = expected.min() - 2 * span, expected.max() + 2 * span
-    for number, output in enumerate(data.tracked.values):
-        y, shade = data.y.sel(tracked=output), colour(number)
-        y = y.clip(bottom, top)  # A band that diverges fills the plot, and does not vanish from it.
-        ax.fill_between(
-            data.time, y[0], y[4], color=shade, alpha=0.18, linewidth=0, label="5% to 95%" if not number else None
-        )
-        ax.fill_between(
-            data.time, y[1], y[3], color=shade, alpha=0.35, linewidth=0, label="25% to 75%" if not number else None
-        )
-        ax.plot(data.time, y[2], color=shade, linewidth=1.2, label=f"median of output {output}")
-    ax.plot(data.time, data.reference, "k--", linewidth=1)[0].set_label("reference")
-    ax.set_ylim(max(ax.get_ylim()[0], bottom), min(ax.get_ylim()[1], top))
-    return finish(ax, "time (s)", "output (plant's units)", f"Quantiles of {data.attrs['runs']:,} runs")
+    labels, title = (
+        Labels.stored(data.attrs).at("outputs", data.tracked.values),
+        f"Response of {data.attrs['runs']:,} runs",
+    )
+    wanted = np.abs(data.reference.values).max(axis=0)
+    sizes = np.where(
+        wanted > 0, wanted, np.max(np.abs(data.y.values[2]), 0, where=np.isfinite(data.y.values[2]), initial=0)
+    )
+    for panel, group in by_unit(ax, labels, sizes, "output", title):
+        expected = np.append(data.reference.values[:, group], np.nan_to_num(data.y.values[2, 0, group], posinf=0))
+        span = np.ptp(expected) or sizes[group].max() or 1
+        bottom, top = expected.min() - 2 * span, expected.max() + 2 * span
+        for place in group:
+            # A band that diverges fills the plot, and does not vanish from it.
+            y, shade = data.y.values[:, :, place].clip(bottom, top), colour(place % 6)
+            for low, high, alpha, name in ((0, 4, 0.18, "5% to 95%"), (1, 3, 0.35, "25% to 75%")):
+                look = {"color": shade, "alpha": alpha, "linewidth": 0, "label": None if place else name}
+                panel.fill_between(data.time, y[low], y[high], **look)
+            name = "median" if len(group) == 1 else literal(labels[place].name)
+            panel.plot(data.time, y[2], color=shade, linewidth=1.2, label=name)
+        panel.plot(data.time, data.reference[:, group], "k--", linewidth=1)[0].set_label("reference")
+        panel.set_ylim(max(panel.get_ylim()[0], bottom), min(panel.get_ylim()[1], top))
+    return ax
 
 
 def failures(cell: xr.Dataset, names: list[str], ax: Axes) -> Axes:
@@ -122,15 +132,17 @@ def failures(cell: xr.Dataset, names: list[str], ax: Axes) -> Axes:
     x = cell.parameters.sel(parameter=names[0]).values
     y = cell.parameters.sel(parameter=names[1]).values if len(names) > 1 else cell.run.values
     tracks, bounded = cell.tracks.values, cell.bounded.values
+    meets = cell.meets.values if "meets" in cell else tracks
     for flags, label, marker, shade in (
-        (tracks, "tracks", ".", 5),
-        (bounded & ~tracks, "off the reference", "^", 4),
+        (meets, "passes" if "shortfall" in cell else "tracks", ".", 5),
+        (tracks & ~meets, "misses a\nrequirement", "+", 3),
+        (bounded & ~tracks & ~meets, "off the reference", "^", 4),
         (~bounded, "diverges", "x", 1),
     ):
-        ax.plot(x[flags], y[flags], marker, color=colour(shade), markersize=4, label=f"{label} ({flags.sum()})")
-    return finish(
-        ax, literal(names[0]), literal(names[1]) if len(names) > 1 else "run", "Failures against plant parameters"
-    )
+        if flags.any():
+            ax.plot(x[flags], y[flags], marker, color=colour(shade), markersize=4, label=f"{label} ({flags.sum()})")
+    titles = [literal(Labels.stored(cell.attrs).spelt(name)) for name in (*names, "run")]
+    return finish(ax, titles[0], titles[1], "Failures against plant parameters")
 
 
 def contraction(data: xr.Dataset, ax: Any) -> list[Axes]:
@@ -160,8 +172,8 @@ def contraction(data: xr.Dataset, ax: Any) -> list[Axes]:
     return both
 
 
-def comparison(table: Any, ax: Any) -> list[Axes]:
-    """One panel for each measure that the reference defines."""
+def comparison(table: Any, learning: list[str], ax: Any) -> list[Axes]:
+    """One panel for each measure that the reference defines. The `learning` laws have a colour of their own."""
     titles = {
         "failure_rate": "failure rate", "tracking_rmse": "RMSE, last quarter", "overall_rmse": "RMSE, whole run",
         "effort": "effort (RMS input)", "overshoot": "overshoot (%)", "settling_time": "settling time (s)",
@@ -171,7 +183,9 @@ def comparison(table: Any, ax: Any) -> list[Axes]:
     for number, (panel, name) in enumerate(zip(drawn, names, strict=False)):
         values = table[name].to_numpy(float)
         bars = panel.barh(
-            range(len(table)), np.where(np.isfinite(values), values, 0), color=[colour(i) for i in range(len(table))]
+            range(len(table)),
+            np.where(np.isfinite(values), values, 0),
+            color=[colour(0 if law in learning else 5) for law in table.index],
         )
         panel.bar_label(
             bars,

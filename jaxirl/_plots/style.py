@@ -1,8 +1,10 @@
 """The look that all figures share, set on each axes and never globally."""
 
 import io
+import re
+import textwrap
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import matplotlib
@@ -10,15 +12,17 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxirl._base.text import one_line
+from jaxirl._scenario.labels import Label, common_unit
 
 # Okabe and Ito's palette, which stays distinct under colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 LINE_STYLES = {"closed_loop": "-", "observer": ":", "model_following": "-."}
 SIZE = (7.0, 4.2)
+_MOST_PANELS, _FLAT = 8, 20
 _NAMES = {
     "sigma": "step size σ",
     "alpha": "regulariser α",
-    "spread": "spread of the plant's entries",
+    "spread": "spread of the plant's numbers",
     "dt": "sample time (s)",
     "noise": "sensor noise (SD, output units)",
     "input_delay": "input delay (s)",
@@ -31,8 +35,8 @@ def colour(number: int) -> str:
 
 
 def literal(text: Any) -> str:
-    """Text that Matplotlib will not read as mathematics."""
-    return one_line(str(text)).replace("$", r"\$")
+    """Text that Matplotlib will not read as mathematics, nor leave out of a legend for its first character."""
+    return re.sub("^_", " _", one_line(str(text)).replace("$", r"\$"))
 
 
 def axis_name(key: str) -> str:
@@ -59,6 +63,45 @@ def panels(ax: Any, count: int, rows: bool = False) -> list[Axes]:
     grid = place.subgridspec(-(-count // columns), columns)
     whole.remove()
     return [figure.add_subplot(grid[i]) for i in range(count)]
+
+
+def stacked(ax: Axes, count: int) -> list[Axes]:
+    """The given axes, shrunk to make room for others below it. A figure of our own grows to hold them."""
+    place, figure = ax.get_subplotspec(), ax.figure
+    if count == 1 or place is None:
+        return [ax] * count
+    if isinstance(figure, Figure) and len(figure.axes) == 1 and tuple(figure.get_size_inches()) == SIZE:
+        figure.set_figheight(max(SIZE[1], 1.6 * count))
+    grid = place.subgridspec(count, 1)
+    ax.set_subplotspec(grid[0])
+    drawn = [ax, *(figure.add_subplot(grid[i], sharex=ax) for i in range(1, count))]
+    for above in drawn[:-1]:
+        above.tick_params(labelbottom=False)
+    return drawn
+
+
+def by_unit(
+    ax: Axes, labels: Sequence[Label], sizes: Any, quantity: str, title: str
+) -> Iterator[tuple[Axes, list[int]]]:
+    """Axes over time, each with the places of the signals that it is for, and labelled once the caller has drawn.
+
+    Signals share axes if they have one unit and none would be a flat line beside another.
+    """
+    groups: list[list[int]] = []
+    for place, label in enumerate(labels):
+        alike = [x for x in groups if labels[x[0]].unit == label.unit and _comparable(sizes[x[0]], sizes[place])]
+        alike[0].append(place) if alike else groups.append([place])
+    if len(groups) > _MOST_PANELS:
+        groups[_MOST_PANELS - 1 :] = [sum(groups[_MOST_PANELS - 1 :], [])]
+    for number, (panel, group) in enumerate(zip(stacked(ax, len(groups)), groups, strict=True)):
+        yield panel, group
+        name, unit = labels[group[0]].name if len(group) == 1 else quantity, common_unit([labels[i] for i in group])
+        name = textwrap.fill(literal(Label(name, unit)), 40 if len(groups) == 1 else 20, max_lines=3)
+        finish(panel, "time (s)" * (number == len(groups) - 1), name, None if number else title)
+
+
+def _comparable(size: float, other: float) -> bool:
+    return not 0 < _FLAT * min(size, other) < max(size, other)
 
 
 def finish(ax: Axes, x: str, y: str, title: str | None = None, legend: bool = True) -> Axes:

@@ -1,8 +1,9 @@
 """The names and units of a plant's signals, which may stand wherever an index does."""
 
 import dataclasses
+import json
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Self
 
 from jaxirl._base.errors import InputError
@@ -33,15 +34,47 @@ class Label:
         return f"{self.name} [{self.unit}]" if self.unit else self.name
 
 
-def labels(given: Sequence[str] | None, kind: str, count: int) -> list[Label]:
-    if given is None:
-        return [Label(f"{kind[:-1]} {number}") for number in range(count)]
-    found = [Label.of(text) for text in given]
-    if len(found) != count:
-        raise InputError(f"plant.{kind} has {len(found)} names, but the plant has {count} {kind}. Give one for each.")
-    if len({label.name for label in found} - {""}) < count:
-        raise InputError(f"plant.{kind}: the names must differ from each other, and none may be empty.")
-    return found
+@dataclasses.dataclass(frozen=True)
+class Labels:
+    """As the user wrote them, by kind. A kind that is missing has only numbers."""
+
+    given: Mapping[str, Sequence[str]]
+
+    @classmethod
+    def of(cls, scenario: Mapping[str, Any]) -> Self:
+        plant = scenario.get("plant", {})
+        return cls({kind: plant[kind] for kind in KINDS if plant.get(kind)})
+
+    @classmethod
+    def stored(cls, attributes: Mapping[str, Any]) -> Self:
+        return cls(json.loads(attributes.get("labels", "{}")))
+
+    def at(self, kind: str, indices: Iterable[int]) -> list[Label]:
+        texts = self.given.get(kind, ())
+        return [Label.of(texts[i]) if i < len(texts) else Label(f"{kind[:-1]} {i}") for i in indices]
+
+    def require_counts(self, counts: Mapping[str, int]) -> None:
+        for kind, texts in self.given.items():
+            if len(texts) != counts[kind]:
+                raise InputError(
+                    f"plant.{kind} has {len(texts)} names, but the plant has {counts[kind]} {kind}. Give one for each."
+                )
+            if len({Label.of(text).name for text in texts} - {""}) < len(texts):
+                raise InputError(f"plant.{kind}: the names must differ from each other, and none may be empty.")
+
+    def spelt(self, key: str) -> str:
+        """`B[1,0]` as `B[speed,force]`: what `numbered` undoes."""
+        match = re.fullmatch(r"(.+)\[([\d,]+)\]", key)
+        kinds = _AXES.get(match[1].rsplit(".", 1)[-1], ()) if match else ()
+        if not match or len(kinds) != match[2].count(",") + 1:
+            return key
+        pairs = zip(kinds, match[2].split(","), strict=True)
+        words = [self.at(kind, [int(i)])[0].name if kind in self.given else i for kind, i in pairs]
+        return f"{match[1]}[{','.join(words)}]"
+
+
+def common_unit(labels: Sequence[Label]) -> str:
+    return labels[0].unit if len({label.unit for label in labels}) == 1 else ""
 
 
 def index_of(key: str, wanted: int | str, names: Sequence[str] | None, kind: str) -> int:

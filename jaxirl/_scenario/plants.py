@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxirl._base.errors import InputError
 from jaxirl._scenario.identity import function_digests
-from jaxirl._scenario.labels import KINDS, Label, labels
+from jaxirl._scenario.labels import KINDS, Labels
 from jaxirl._scenario.linear_systems import RESERVED, Described, describe, in_matrices
 from jaxirl._scenario.nonlinear_plants import nonlinear_plant
 from jaxirl._scenario.schema import ModelSettings, PlantSettings
@@ -30,7 +30,6 @@ class Plants:
     Attributes:
         nominal: the plant in its smallest linear form, without dead time.
         dead_time: of the nominal plant, at each input.
-        labels: of the inputs, outputs and states.
     """
 
     plant: Plant
@@ -38,7 +37,6 @@ class Plants:
     model: LinearPlant
     fixed_dt: float | None
     dead_time: np.ndarray
-    labels: dict[str, list[Label]]
     notes: tuple[str, ...]
     operating_input: np.ndarray | None = None
     operating_output: np.ndarray | None = None
@@ -94,10 +92,9 @@ def _plants(text: str, code: Code, identity: str, drawn: bool, as_matrices: bool
     if periods and not np.allclose(list(periods.values()), max(periods.values()), rtol=1e-9, atol=0):
         listed = " and ".join(f"{key} = {dt:g}" for key, dt in periods.items())
         raise InputError(f"{listed} must agree: a discrete system can only run at its own sample time.")
-    counts = zip(KINDS, (model.inputs, model.outputs, len(plant.x0)), strict=True)
-    names = {kind: labels(getattr(given, kind), kind, count) for kind, count in counts}
+    Labels.of(data).require_counts({"inputs": model.inputs, "outputs": model.outputs, "states": len(plant.x0)})
     return Plants(
-        plant, nominal, model, next(iter(periods.values()), None), described.dead_time, names, described.notes, u0, y0
+        plant, nominal, model, next(iter(periods.values()), None), described.dead_time, described.notes, u0, y0
     )
 
 

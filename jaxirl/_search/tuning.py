@@ -265,7 +265,7 @@ def _typical_data(cell: Cell) -> dict[str, np.ndarray]:
     """Each loop's features and actions on one drawn plant: on the nominal one an observer may see nothing."""
     if not cell.simulation.controller.learners:
         return {}
-    simulation = with_plant(cell.simulation, {name: value[0] for name, value in cell.sampler.draw(0, 1).items()})
+    simulation = cell.of_run(0)
     recording = Recording(tuple(f"{loop}_data" for loop in LOOPS))
     with jax.enable_x64(True):
         outcome = jax.device_get(jax.jit(roll_out)(simulation, np.asarray(0), recording))

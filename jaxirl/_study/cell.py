@@ -11,6 +11,7 @@ from jaxirl._scenario.build import build, design
 from jaxirl._scenario.specification import Specification
 from jaxirl._study.uncertainty import Sampler
 from jaxirl._systems.formula import FormulaPlant
+from jaxirl._verdict.metrics import with_plant
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,6 +22,11 @@ class Cell:
 
     def runs(self, start: int, stop: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         return np.arange(start, stop), self.sampler.draw(start, stop)
+
+    def of_run(self, index: int) -> Simulation:
+        """With that run's own plant."""
+        drawn = self.sampler.draw(index, index + 1)
+        return with_plant(self.simulation, {name: value[0] for name, value in drawn.items()})
 
     @property
     def is_random(self) -> bool:

@@ -9,11 +9,12 @@ import numpy as np
 import xarray as xr
 
 from jaxirl._base import limits
+from jaxirl._scenario.labels import Labels, common_unit
 from jaxirl._study.definition import Chunk, Definition
 from jaxirl._study.execution import blank
 from jaxirl._study.uncertainty import label
 from jaxirl._verdict.judgement import CAUSES
-from jaxirl._verdict.metrics import Metrics
+from jaxirl._verdict.metrics import OF_OUTPUT, Metrics
 
 _MEANINGS = {
     "tracking_rmse": {"long_name": "tracking RMSE over the last quarter"},
@@ -54,8 +55,9 @@ class Collector:
     def dataset(self) -> xr.Dataset:
         definition = self.definition
         dimensions, shape = (*definition.sweep, "run"), (*definition.shape, definition.runs)
+        meanings = self._meanings()
         variables: dict[str, Any] = {
-            name: (dimensions, values.reshape(shape), _MEANINGS.get(name, {})) for name, values in self.metrics.items()
+            name: (dimensions, values.reshape(shape), meanings.get(name, {})) for name, values in self.metrics.items()
         }
         coordinates = {key: _coordinate(values) for key, values in definition.sweep.items()} | {
             "run": np.arange(definition.runs)
@@ -64,6 +66,20 @@ class Collector:
             variables["parameters"] = ((*self.drawing, "run", "parameter"), self._parameters())
             coordinates["parameter"] = np.array([label(*entry) for entry in self.entries])
         return xr.Dataset(variables, coordinates)
+
+    def _meanings(self) -> dict[str, dict[str, str]]:
+        labels, cells = Labels.of(self.definition.specification.data), self.definition.grid.cells
+        tracked = sorted({output for cell in cells for output in cell.simulation.controller.wiring.tracked})
+        outputs = labels.at("outputs", tracked)
+        inputs = labels.at("inputs", range(cells[0].simulation.controller.wiring.model.inputs))
+        found = dict(_MEANINGS)
+        signals = {"tracking_rmse": outputs, "overall_rmse": outputs, "effort": inputs, "peak_input": inputs}
+        for output, each in zip(tracked, outputs, strict=True):
+            found[f"{OF_OUTPUT}{output}"], signals[f"{OF_OUTPUT}{output}"] = _MEANINGS["tracking_rmse"], [each]
+        for name, of in signals.items():
+            described = {"signals": ", ".join(each.name for each in of), "units": common_unit(of)}
+            found[name] = found.get(name, {}) | {key: text for key, text in described.items() if text}
+        return found
 
     def _parameters(self) -> np.ndarray:
         definition, keys = self.definition, list(self.definition.sweep)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import json
 from typing import Any
 
 import jax
@@ -13,6 +14,7 @@ from jaxirl._base.types import Array
 from jaxirl._loop.protocol import Policy
 from jaxirl._loop.roll_out import Recording, roll_out
 from jaxirl._loop.simulation import Outcome, Simulation
+from jaxirl._scenario.labels import Labels
 from jaxirl._scenario.laws.kind import Kind
 from jaxirl._study.layouts import work_per_step
 from jaxirl._verdict import reporting
@@ -22,6 +24,7 @@ from jaxirl._verdict.linearisation import loop_matrices, loop_size
 from jaxirl._verdict.metrics import summarised
 
 _SNAPSHOTS, _SNAPSHOT_NUMBERS = 2000, 4_000_000
+_COMPARED = ("tracking_rmse", "observer_rmse", "tracks")
 _CHANNELS = {"x": "state", "y": "output", "measurement": "output", "estimate": "output", "reference": "tracked"}
 _CHANNELS |= {"model_state": "model_state_index"} | dict.fromkeys(
     ("in_charge", "watched_error", "alarm_level", "evidence"), "watch"
@@ -35,15 +38,18 @@ def _run(simulation: Simulation, index: Array, snapshots: int, linearise: bool) 
 
 
 @jax.jit
-def _baseline(simulation: Simulation, index: Array) -> dict[str, Array]:
+def _beside(simulation: Simulation, index: Array) -> dict[str, Array]:
     outcome = judge(simulation, roll_out(simulation, index, Recording()))
-    return {f"frozen_{name}": getattr(outcome, name) for name in ("tracking_rmse", "observer_rmse", "tracks")}
+    return {name: getattr(outcome, name) for name in _COMPARED}
 
 
 def run_in_full(
-    simulation: Simulation, index: int, baseline: Policy, kind: Kind
+    simulation: Simulation, index: int, baseline: Policy | None, kind: Kind, labels: Labels
 ) -> tuple[xr.Dataset, dict[str, Any], Any]:
-    """The signals, a report in plain data, and the controller's final state. `baseline` is run beside it."""
+    """The signals, a report in plain data, and the controller's final state.
+
+    `baseline` is run beside it. Without one there is no advice either.
+    """
     width = simulation.plant.states + simulation.controller.order + 16
     limits.require_at_most(
         "samples × signals to record", simulation.steps * width, limits.STORED_NUMBERS, "Shorten the run."
@@ -52,18 +58,35 @@ def run_in_full(
     with jax.enable_x64(True):
         linearise = loop_size(simulation) <= limits.LOOP_STATES
         outcome, metrics, matrices = jax.device_get(_run(simulation, np.asarray(index), snapshots, linearise))
-        beside = jax.device_get(_baseline(dataclasses.replace(simulation, controller=baseline), np.asarray(index)))
-    report = reporting.run_report(simulation, outcome, metrics, matrices) | {"run": index}
-    report |= {name: value.item() for name, value in beside.items()}
-    report |= kind.report(simulation, outcome)
-    report["advice"] = report.get("advice") or advice(kind, simulation, outcome, report)
+    report = reporting.run_report(simulation, outcome, metrics, matrices, labels) | {"run": index}
+    if baseline is not None:
+        if baseline is not simulation.controller:
+            with jax.enable_x64(True):
+                beside = jax.device_get(
+                    _beside(dataclasses.replace(simulation, controller=baseline), np.asarray(index))
+                )
+        else:
+            beside = {name: getattr(outcome, name) for name in _COMPARED}
+        report |= {f"frozen_{name}": value.item() for name, value in beside.items()}
+        report |= kind.report(simulation, outcome)
+        report["advice"] = report.get("advice") or advice(kind, simulation, outcome, report)
     data = _dataset(simulation, outcome)
     if "loop_gain" in report:
         frequencies, gains = report.pop("loop_gain")
         data = data.assign_coords(frequency=("frequency", frequencies, {"units": "rad/s"}))
         data["loop_gain"] = (("frequency", "input"), np.abs(gains))
         data["loop_phase"] = (("frequency", "input"), np.degrees(np.unwrap(np.angle(gains), axis=0)))
-    return data, report, outcome.state
+    return _named(data, labels), report, outcome.state
+
+
+def _named(data: xr.Dataset, labels: Labels) -> xr.Dataset:
+    """Names and units stand beside each dimension and not in its place, so that numbers still select along it."""
+    for dimension, kind in {"input": "inputs", "output": "outputs", "tracked": "outputs", "state": "states"}.items():
+        if kind in labels.given:
+            found = labels.at(kind, data[dimension].values)
+            for part in ("name", "unit"):
+                data.coords[f"{dimension}_{part}"] = dimension, [getattr(label, part) for label in found]
+    return data.assign_attrs(labels=json.dumps(labels.given))
 
 
 def _dataset(simulation: Simulation, outcome: Outcome) -> xr.Dataset:

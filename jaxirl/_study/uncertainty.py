@@ -14,7 +14,7 @@ from jaxirl._base.errors import InputError
 from jaxirl._base.types import Array
 from jaxirl._scenario.extensions import listed_plants
 from jaxirl._scenario.labels import numbered
-from jaxirl._scenario.schema import Deviation
+from jaxirl._scenario.schema import Deviation, UncertaintySettings
 from jaxirl._scenario.specification import Specification, split_entry
 from jaxirl._systems.ode import Plant
 from jaxirl._systems.unmodelled import CORNER, GAIN
@@ -72,6 +72,13 @@ def label(name: str, index: tuple[int, ...]) -> str:
     return f"{name}[{','.join(map(str, index))}]" if index else name
 
 
+def stated_spread(given: UncertaintySettings) -> float:
+    """The usual one applies only if nothing else says how plants differ."""
+    if given.spread is not None:
+        return given.spread
+    return 0.0 if given.parameters or given.plants or given.unmodelled.crossover else DEFAULT_SPREAD
+
+
 def uncertain_values(specification: Specification, plant: Plant) -> dict[str, Uncertain]:
     """The spread first, then whole arrays, then single entries: the more specific wins."""
     given, nominal = (
@@ -79,8 +86,7 @@ def uncertain_values(specification: Specification, plant: Plant) -> dict[str, Un
         {name: np.asarray(x, float) for name, x in plant.values().items()},
     )
     unmodelled = given.unmodelled.crossover is not None
-    usual = 0 if given.parameters or given.plants or unmodelled else DEFAULT_SPREAD
-    spread = usual if given.spread is None else given.spread
+    spread = stated_spread(given)
     if spread and given.plants:
         raise InputError("uncertainty.spread and uncertainty.plants exclude each other. Remove one.")
     stated = dict.fromkeys(plant.spread if spread else (), Deviation(relative=spread))

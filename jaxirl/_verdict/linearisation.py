@@ -46,17 +46,16 @@ def loop_matrices(simulation: Simulation, outcome: Outcome) -> tuple[Array, Arra
     """(A, B, C) of the whole loop under its final weights, from a load at the plant's input to the input."""
     loop, final = _linear_loop(simulation, outcome)
     vector, to_world, to_vector = signals(dataclasses.replace(loop.start(), controller=final), _NOT_SIGNALS)
-    zero = jnp.zeros_like(vector)
+    n = len(vector)
     last, reference = jnp.asarray(simulation.steps - 1, jnp.int32), jnp.zeros_like(loop.simulation.reference.amplitude)
 
-    def step(vector: Array, load: Array) -> tuple[Array, Array]:
-        loaded = eqx.tree_at(lambda x: x.simulation.imperfections.load, loop, load)
-        world, seen = loaded.step(to_world(vector), last, reference)
+    def step(both: Array) -> tuple[Array, Array]:
+        loaded = eqx.tree_at(lambda x: x.simulation.imperfections.load, loop, both[n:])
+        world, seen = loaded.step(to_world(both[:n]), last, reference)
         return to_vector(world), loaded.simulation.imperfections.amplified(seen["u"], 0)
 
-    no_load = loop.simulation.imperfections.load
-    (A, C), B = jax.jacfwd(step)(zero, no_load), jax.jacfwd(step, 1)(zero, no_load)[0]
-    return A, B, C
+    moved, C = jax.jacfwd(step)(jnp.concatenate([jnp.zeros_like(vector), loop.simulation.imperfections.load]))
+    return moved[:, :n], moved[:, n:], C[:, :n]
 
 
 def loop_size(simulation: Simulation) -> int:

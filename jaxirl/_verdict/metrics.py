@@ -17,6 +17,8 @@ from jaxirl._verdict.linearisation import loop_matrices
 from jaxirl._verdict.radii import spectral_radii
 
 Metrics = dict[str, np.ndarray]
+# With several tracked outputs, each has a metric of this name and its number.
+OF_OUTPUT = "tracking_rmse_of_output_"
 
 
 def with_plant(simulation: Simulation, values: dict[str, Array]) -> Simulation:
@@ -75,6 +77,10 @@ class Measure:
         metrics = summarised(simulation, outcome, self.transients)
         if self.pooled:
             metrics = {name: x for name, x in metrics.items() if name not in ("error_ratio", "peak_input", "meets")}
+        elif len(tracked := simulation.controller.wiring.tracked) > 1:
+            metrics |= {
+                f"{OF_OUTPUT}{output}": outcome.measures["tracking_rmse"][i] for i, output in enumerate(tracked)
+            }
         if self.stability:
             metrics["loop_matrix"] = loop_matrices(simulation, outcome)[0]
         if self.outputs_every:

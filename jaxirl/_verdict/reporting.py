@@ -9,6 +9,7 @@ import numpy as np
 from jaxirl._design import margins
 from jaxirl._design.system import System
 from jaxirl._loop.simulation import Outcome, Simulation
+from jaxirl._scenario.labels import Label, Labels
 from jaxirl._verdict import judgement
 from jaxirl._verdict.linearisation import is_linear
 from jaxirl._verdict.metrics import Metrics, with_stability
@@ -16,7 +17,9 @@ from jaxirl._verdict.metrics import Metrics, with_stability
 _SLOWEST_POLES, _SHOWN_FREQUENCIES = 6, 240
 
 
-def run_report(simulation: Simulation, outcome: Outcome, metrics: Metrics, matrices: Any) -> dict[str, Any]:
+def run_report(
+    simulation: Simulation, outcome: Outcome, metrics: Metrics, matrices: Any, labels: Labels
+) -> dict[str, Any]:
     wiring, cause = simulation.controller.wiring, judgement.CAUSES[metrics["cause"]]
     loop: dict[str, Any] = {"spectral_radius": None, "margins": None}
     if matrices is not None:
@@ -31,17 +34,23 @@ def run_report(simulation: Simulation, outcome: Outcome, metrics: Metrics, matri
         "reference_rms": outcome.reference_rms.item(),
         "threshold": simulation.threshold.item(),
         "tracked_outputs": list(wiring.tracked),
-        "outputs": _outputs(outcome, wiring.tracked),
+        "outputs": _outputs(outcome, labels.at("outputs", wiring.tracked)),
+        "inputs": [
+            vars(label) | {"peak": peak}
+            for label, peak in zip(
+                labels.at("inputs", range(wiring.model.inputs)), outcome.measures["peak_input"].tolist(), strict=True
+            )
+        ],
         "requirements": _requirements(simulation, outcome, metrics),
         "actors": {name: outcome.actors[name].tolist() for name in simulation.controller.learners},
     }
 
 
-def _outputs(outcome: Outcome, tracked: tuple[int, ...]) -> list[dict[str, Any]]:
+def _outputs(outcome: Outcome, tracked: list[Label]) -> list[dict[str, Any]]:
     names = ("tracks", "tracking_rmse", "settled_rmse", "error", "allowed", "regulated", "overshoot", "settling_time")
     return [
-        {"name": f"output {output}"} | {name: outcome.measures[name][place].item() for name in names}
-        for place, output in enumerate(tracked)
+        vars(label) | {name: outcome.measures[name][place].item() for name in names}
+        for place, label in enumerate(tracked)
     ]
 
 

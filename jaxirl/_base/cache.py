@@ -1,0 +1,64 @@
+"""Keep compiled programs between processes."""
+
+import contextlib
+import hashlib
+import os
+import platform
+from pathlib import Path
+
+import platformdirs
+
+from jaxirl._base.errors import InputError
+
+_MOST_BYTES, _LEAST_SECONDS = 2**30, 0.05
+
+
+def _processor() -> str:
+    """Programs are compiled for one instruction set, and a cluster's nodes may share a home folder."""
+    try:
+        lines = Path("/proc/cpuinfo").read_text().splitlines()
+    except OSError:
+        lines = []
+    features = next((line for line in lines if line.startswith(("flags", "Features"))), "")
+    return hashlib.sha256((platform.machine() + features).encode()).hexdigest()[:12]
+
+
+def _own_folder() -> Path:
+    return platformdirs.user_cache_path("jaxirl") / _processor()
+
+
+def _is_usable(folder: Path) -> bool:
+    with contextlib.suppress(OSError):
+        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+    return folder.is_dir() and os.access(folder, os.W_OK)
+
+
+def cache_through_environment() -> None:
+    """For a process that has not imported JAX yet. A user's own JAX cache settings win."""
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        if not _is_usable(_own_folder()):
+            return
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(_own_folder())
+        os.environ.setdefault("JAX_COMPILATION_CACHE_MAX_SIZE", str(_MOST_BYTES))
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", str(_LEAST_SECONDS))
+
+
+def use_compilation_cache(folder: str | os.PathLike[str] | None = None) -> Path:
+    """Keep compiled programs on disk, up to 1 GiB, so that a new process need not wait for them. Returns the folder.
+
+    This changes JAX's settings for the whole process. JAX runs what it finds there, so keep the folder to yourself.
+
+    Args:
+        folder: by default the one that the command line uses.
+    """
+    import jax
+    from jax.experimental.compilation_cache import compilation_cache
+
+    chosen = Path(folder or os.environ.get("JAX_COMPILATION_CACHE_DIR") or _own_folder()).expanduser()
+    if not _is_usable(chosen):
+        raise InputError(f"{chosen} cannot be written, so it cannot hold the compilation cache. Give another folder.")
+    jax.config.update("jax_compilation_cache_dir", str(chosen))
+    jax.config.update("jax_compilation_cache_max_size", _MOST_BYTES)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", _LEAST_SECONDS)
+    compilation_cache.reset_cache()  # JAX decides whether to use one at its first compilation.
+    return chosen

@@ -1,0 +1,36 @@
+"""Quantiles of the tracked outputs over time."""
+
+import json
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from jaxirl._loop.simulation import Simulation
+from jaxirl._scenario.labels import Labels
+from jaxirl._study import execution
+from jaxirl._study.grid import Batch
+from jaxirl._verdict.metrics import Metrics
+
+_LEVELS, _MOST_TIMES = [0.05, 0.25, 0.5, 0.75, 0.95], 1000
+
+
+@jax.jit
+def _reference(simulation: Simulation) -> tuple[Any, Any]:
+    return simulation.times, simulation.reference.sample(simulation.times)
+
+
+def run_with_bands(batch: Batch, labels: Labels, stability: bool = False) -> tuple[Metrics, xr.Dataset]:
+    simulation, every = batch.simulation, -(-batch.simulation.steps // _MOST_TIMES)
+    with execution.thread_pool() as pool:
+        metrics = execution.start_batch(pool, batch, outputs_every=every, stability=stability)()
+    with jax.enable_x64(True):
+        time, reference = jax.device_get(_reference(simulation))
+    # A run that overflowed left by an unknown side, so it counts against whichever is asked about.
+    y = metrics.pop("y")
+    low, high = (np.sort(np.where(np.isnan(y), side, y), axis=0) for side in (-np.inf, np.inf))
+    levels = [(high if level >= 0.5 else low)[int(np.ceil(level * len(y) - 1e-9)) - 1] for level in _LEVELS]
+    variables = {"y": (("quantile", "time", "tracked"), levels), "reference": (("time", "tracked"), reference[::every])}
+    coordinates = {"quantile": _LEVELS, "time": time[::every], "tracked": list(simulation.controller.wiring.tracked)}
+    return metrics, xr.Dataset(variables, coordinates, {"runs": len(y), "labels": json.dumps(labels.given)})

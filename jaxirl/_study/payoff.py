@@ -1,0 +1,42 @@
+"""Whether learning paid, from runs of several laws on the same plants and noise."""
+
+import numpy as np
+import scipy.special
+import xarray as xr
+
+_CHANCE, _LOWER_ERROR = 0.05, 0.9
+
+
+def _passes_more_often(first: np.ndarray, second: np.ndarray) -> bool:
+    """By the exact sign test on the runs that only one of the two passes."""
+    won, lost = int(np.sum(first & ~second)), int(np.sum(second & ~first))
+    return won > lost and bool(scipy.special.bdtr(lost, won + lost, 0.5) < _CHANCE or first.all() > second.any())
+
+
+def whether_learning_paid(data: xr.Dataset, learning: list[str]) -> tuple[bool | None, str]:
+    """A law pays if more of its runs pass than the frozen start's, or no fewer with a tenth less error."""
+    passes = dict(zip(data.law.values.tolist(), data.meets.values, strict=True))
+    errors = dict(zip(passes, np.median(data.overall_rmse.values, axis=1), strict=True))
+    verb = "meets the requirements" if "shortfall" in data else "tracks"
+
+    def best(laws: list[str]) -> str:
+        return max(laws, key=lambda law: (passes[law].mean(), -errors[law]))
+
+    def fared(law: str) -> str:
+        return f"{law} {verb} in {passes[law].mean():.0%} of runs"
+
+    if "frozen" not in passes or not learning:
+        return None, f"Of these controllers, {fared(best(list(passes)))}, and none more often."
+    frozen, against = passes["frozen"], f"the same start frozen in {passes['frozen'].mean():.0%}"
+    if better := [law for law in learning if _passes_more_often(passes[law], frozen)]:
+        law, rival = best(better), best([law for law in passes if law not in learning])
+        caveat = f", though {fared(rival)}" * bool(passes[rival].mean() >= passes[law].mean())
+        return True, f"Learning paid on this plant: {fared(law)}, and {against}{caveat}."
+    reliable = [law for law in learning if passes[law].mean() >= max(frozen.mean(), 0.5)]
+    if closer := [law for law in reliable if errors[law] < _LOWER_ERROR * errors["frozen"]]:
+        saved = 1 - errors[best(closer)] / errors["frozen"]
+        return (
+            True,
+            f"Learning paid on this plant: {fared(best(closer))}, with {saved:.0%} less error than frozen.",
+        )
+    return False, f"Learning did not pay on this plant: at best, {fared(best(learning))}, and {against}."

@@ -1,0 +1,66 @@
+"""The robust-projection and guarded laws. scripts/learning_table.py holds them to twelve published plants."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from oracles import spelt_out
+
+import jaxirl
+from jaxirl._study.payoff import whether_learning_paid
+
+PITCH = ([[-0.313, 56.7, 0], [-0.0139, -0.426, 0], [0, 56.7, 0]], [[0.232], [0.0203], [0]], [[0, 0, 1]])
+NOISY = jaxirl.Scenario(plant=PITCH, noise=0.01, spread=0.1)
+
+
+def runs(scenario, **settings):
+    return jaxirl.study(scenario, runs=64, stability=False, progress=False, **settings).data
+
+
+def test_with_every_protection_off_it_is_the_papers_law():
+    off = {"dead_zone": 0, "leakage": 0, "critic_bound": 0, "actor_bound": 0}
+    bare = jaxirl.simulate(jaxirl.Scenario(spelt_out(), law="robust-projection", **off).build())
+    assert float(bare.tracking_rmse) == pytest.approx(0.009367118253, rel=1e-9)
+
+
+def test_robust_projection_survives_noise_and_still_adapts():
+    assert runs(NOISY).tracks.mean() < 0.8 and runs(NOISY, law="robust-projection").tracks.all()
+    detuned = jaxirl.Scenario(spelt_out([0.0, -20.0, 21.0]))
+    frozen, paper, robust = (
+        float(jaxirl.simulate(detuned.set(settings).build()).tracking_rmse)
+        for settings in ({"sigma": 0}, {}, {"law": "robust-projection"})
+    )
+    assert frozen - robust > (frozen - paper) / 2 > 0
+
+
+def test_guarded_costs_nothing_on_a_fair_model_and_rescues_a_wrong_one():
+    laws = {"law": ["frozen", "guarded"]}
+    fair = runs(NOISY, sweep=laws)
+    assert fair.tracks.all() and fair.overall_rmse[1].median() <= 1.02 * fair.overall_rmse[0].median()
+    wrong = runs(NOISY.set({"uncertainty.parameters.B": {"relative": 9.0, "distribution": "log-uniform"}}), sweep=laws)
+    assert wrong.tracks[0].mean() < 0.8 and wrong.tracks[1].mean() >= 0.95
+    assert [whether_learning_paid(data, ["guarded"])[0] for data in (fair, wrong)] == [False, True]
+
+
+def test_guarded_recovers_from_a_change_and_says_when(tmp_path):
+    lag = jaxirl.Scenario(plant=([[-1]], [[1]], [[1]]), law="guarded", noise=0.01, dt=0.1, duration=100)
+    run = jaxirl.run(lag.set({"change.factors.B": -1, "change.time": 30}))
+    report = run.to_dict()
+    assert run.tracks and not report["frozen_tracks"] and 30 < report["changeovers"][0]["time"] < 40
+    assert "changed over to the learnt policy" in repr(run) and run.plot("changeover").collections
+
+    controller, last = jaxirl.Controller(run.scenario), round(10 * report["changeovers"][0]["time"]) + 20
+    for k, y in enumerate(run.data.measurement.values[:last]):
+        if k == last - 10:
+            controller.save(tmp_path / "state.npz")
+            controller = jaxirl.Controller.load(tmp_path / "state.npz")
+        assert controller.step(y, 1.0) == pytest.approx(run.data.u.values[k], abs=1e-7)
+
+
+def test_chance_is_not_called_a_gain():
+    def paid(frozen, learning, error=1.0):
+        passes = np.arange(100) < np.array([[frozen], [learning]])
+        errors = np.ones((2, 100)) * [[1], [error]]
+        data = xr.Dataset({"meets": (("law", "run"), passes), "overall_rmse": (("law", "run"), errors)})
+        return whether_learning_paid(data.assign_coords(law=["frozen", "guarded"]), ["guarded"])[0]
+
+    assert [paid(90, 93), paid(90, 96), paid(90, 90, 0.8), paid(90, 70, 0.5)] == [False, True, True, False]
