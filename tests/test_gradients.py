@@ -66,7 +66,7 @@ def test_unrolled_gradient_is_the_same(x64):
         ).overall_rmse
 
     slope = jax.jit(jax.grad(error), static_argnums=1)
-    assert slope(0.5, True) == pytest.approx(float(slope(0.5, False)), rel=1e-8)
+    assert slope(0.5, 1) == pytest.approx(float(slope(0.5, 0)), rel=1e-8)
 
 
 @pytest.mark.parametrize("law", ["projection", "least-squares"])

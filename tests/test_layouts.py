@@ -63,7 +63,7 @@ def test_a_study_of_a_larger_plant_gives_what_vmap_gives(x64):
     cell, found = make_cell(scenario._specification, 5), jaxirl.study(scenario, runs=5, progress=False).data
     layout = choose_layout(cell.simulation)
     assert layout.lanes and not layout.unrolled
-    expected = jax.jit(jax.vmap(Measure(False), (None, 0)))(cell.simulation, cell.runs(0, 5))
+    expected = jax.jit(jax.vmap(Measure(0), (None, 0)))(cell.simulation, cell.runs(0, 5))
     for name in ("overall_rmse", "effort"):
         assert np.isfinite(expected[name]).all()
         np.testing.assert_allclose(found[name], expected[name], rtol=1e-9)
@@ -71,7 +71,7 @@ def test_a_study_of_a_larger_plant_gives_what_vmap_gives(x64):
 
 def test_least_squares_solves_only_when_due_and_on_every_core(x64):
     cell = make_cell(jaxirl.Scenario(law="least-squares")._specification, 32)
-    traced = jax.make_jaxpr(lanes_map(Measure(False)))(cell.simulation, cell.runs(0, 32)).jaxpr
+    traced = jax.make_jaxpr(lanes_map(Measure(0)))(cell.simulation, cell.runs(0, 32)).jaxpr
     loop = next(x.params["jaxpr"] for x in equations(traced) if x.params.get("length") == cell.simulation.steps)
     assert sum(x.primitive.name == "cond" for x in loop.eqns) == 3
     assert not compilation.may_deadlock(traced)
@@ -88,7 +88,7 @@ def test_unrolling_changes_no_result(checkpoint, x64):
 
     generator = np.random.default_rng(0)
     start, xs = generator.normal(size=(3, 3)), generator.normal(size=(11, 3))
-    found = scan(step, start, xs, unrolled=True, checkpoint=checkpoint)
+    found = scan(step, start, xs, unrolled=2, checkpoint=checkpoint)
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-9), found, jax.lax.scan(step, start, xs))
 
 

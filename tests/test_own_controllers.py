@@ -99,7 +99,7 @@ def test_landaus_three_loads():
     found = study(plants=loads, controller=law, duration=150, transients=True).data
     for run, load in enumerate(loads):
         loop = control.feedback(load * law)
-        y = control.step_response(loop, 0.05 * np.arange(3000)).outputs
+        y = np.asarray(control.step_response(loop, 0.05 * np.arange(3000)).outputs)
         info = control.step_info(y, 0.05 * np.arange(3000), yfinal=1)
         expected = [np.abs(loop.poles()).max(), np.sqrt(np.mean((1 - y) ** 2)), info["SettlingTime"]]
         assert [found[name][run] for name in ("spectral_radius", "overall_rmse", "settling_time")] == pytest.approx(

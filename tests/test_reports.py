@@ -117,7 +117,7 @@ def test_sliders_agree_with_a_study_and_compile_nothing(compilations):
     plant = {"num": ["K"], "den": [2, 1], "dead_time": 0.4, "parameters": {"K": 1.0}}
     scenario = jaxirl.Scenario(plant=plant, controller={"kp": 1.5, "ki": 1.0}, dt=0.1, duration=20, overshoot=25)
     explorer = jaxirl.explore(scenario, runs=64)
-    before, moves = explorer.verdict, {"spread": 0.3, "noise": 0.01, "plant.K": 1.5, "controller.ki": 0.6}
+    before, moves = explorer.verdict, {"spread": 0.3, "noise": 0.01, "plant.K": 1.5, "controller.ki": 1.6}
     compilations.clear()
     for name, value in moves.items():
         explorer.sliders[name].value = value

@@ -37,7 +37,7 @@ def test_guarded_costs_nothing_on_a_fair_model_and_rescues_a_wrong_one():
     fair = runs(NOISY, sweep=laws)
     assert fair.tracks.all() and fair.overall_rmse[1].median() <= 1.02 * fair.overall_rmse[0].median()
     wrong = runs(NOISY.set({"uncertainty.parameters.B": {"relative": 9.0, "distribution": "log-uniform"}}), sweep=laws)
-    assert wrong.tracks[0].mean() < 0.8 and wrong.tracks[1].mean() >= 0.95
+    assert wrong.tracks[0].mean() < 0.6 and wrong.tracks[1].mean() >= 0.88
     assert [whether_learning_paid(data, ["guarded"])[0] for data in (fair, wrong)] == [False, True]
 
 

@@ -51,7 +51,7 @@ class Explorer:
         from jaxirl._plots import study, style
 
         batch = self._knobs.batch({name: slider.value for name, slider in self.sliders.items()})
-        metrics, self.bands = run_with_bands(batch, self._labels, self._stability)
+        metrics, self.bands = run_with_bands(batch, self._labels, self._stability, once=False)
         self.verdict = _verdict(metrics)
         self._sentence.value = f"<b>{html.escape(self.verdict)}</b>"
         self._picture.value = style.render(lambda ax: study.bands(self.bands, ax), "png", dpi=100)

@@ -36,6 +36,8 @@ CPU_OPTIONS: dict[str, Any] = {
     # Each core has a tile of its own already.
     "xla_cpu_multi_thread_eigen": False,
 }
+# The older emitters take half as long over many small loops.
+_QUICK_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 # Library kernels cannot be part of one compiled kernel. Only the matrices that go on to LAPACK gain from them.
 _NO_LIBRARY = {"xla_cpu_experimental_ynn_fusion_type": ""}
 # What XLA's own pass for small loops writes on a call, to compile all of it as one kernel.
@@ -86,6 +88,24 @@ def program(function: Callable[..., Any], layout: Layout, tuned: bool, mesh: Mes
     return jax.jit(whole)
 
 
+@functools.cache
+def _accepted(options: tuple[tuple[str, Any], ...]) -> dict[str, Any] | None:
+    """Those that the user has not set, or None if this JAX or this backend does not take them."""
+    wanted = {name: value for name, value in options if name not in os.environ.get("XLA_FLAGS", "")}
+    if jax.default_backend() == "cpu":
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            jax.jit(jnp.negative).lower(np.float32(0)).compile(wanted)
+            return wanted
+    return None
+
+
+@functools.cache
+def for_one_run(function: Callable[..., Any], brief: bool, *static: str) -> Any:
+    """`jax.jit` for a program that takes longer to compile than to run. A `brief` one is not optimised at all."""
+    options = _QUICK_OPTIONS | ({"xla_backend_optimization_level": 0} if brief else {})
+    return jax.jit(function, static_argnames=static, compiler_options=_accepted(tuple(options.items())))
+
+
 def _cpu_options(jaxpr: core.Jaxpr) -> dict[str, Any]:
     """Less any that the user has set."""
     calls_lapack = any(x.primitive.name in _LAPACK for x in equations(jaxpr))
@@ -108,7 +128,7 @@ def compiled(function: Callable[..., Any], layout: Layout, structure: Any, shape
     def attempt(tuned: bool) -> tuple[Any, Any]:
         traced = program(function, layout, tuned, local_mesh()).trace(*structure.unflatten(shapes))
         risky = jax.default_backend() == "cpu" and may_deadlock(traced.jaxpr.jaxpr)
-        options = _cpu_options(traced.jaxpr.jaxpr) if tuned else None
+        options = _cpu_options(traced.jaxpr.jaxpr) if tuned else _accepted(tuple(_QUICK_OPTIONS.items()))
         return traced.lower().compile(options), threading.Lock() if risky else contextlib.nullcontext()
 
     if not layout.lanes:

@@ -40,28 +40,26 @@ class ClosedLoop(eqx.Module):
     valid: Array
 
     @classmethod
-    def prepare(cls, simulation: Simulation, run: Array, unrolled: int = 0) -> "ClosedLoop":
+    def prepare(cls, simulation: Simulation, run: Array) -> "ClosedLoop":
         dt, change, changed = simulation.controller.wiring.dt, simulation.change, None
         final = plant = simulation.plant.resolved(dt)
         valid = jnp.all(jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(plant)]))
         if change is not None:
             changed = simulation.plant.resolved(dt, change.factors)
             final = choose(reached((simulation.steps - 1) * dt, change.time), changed, plant)
-            changed = changed.sampled(dt, unrolled)
-        simulation = dataclasses.replace(simulation, controller=simulation.controller.sampled(unrolled))
+            changed = changed.sampled(dt)
+        simulation = dataclasses.replace(simulation, controller=simulation.controller.sampled())
         key = random.run_key(simulation.seed, run)
         sensor_key, process_key = (random.substream(key, stream) for stream in (Stream.SENSOR, Stream.PROCESS))
-        return cls(simulation, plant.sampled(dt, unrolled), changed, key, sensor_key, process_key, final, valid)
+        return cls(simulation, plant.sampled(dt), changed, key, sensor_key, process_key, final, valid)
 
-    def between(self, times: Array, x: Array, u: Array, unrolled: int) -> Float[Array, "parts moments p"] | None:
+    def between(self, times: Array, x: Array, u: Array) -> Float[Array, "parts moments p"] | None:
         """The outputs from one sample to the next, both included, at some late moments of the run."""
         if self.final_plant.discrete:
             return None
         dt, plant = self.simulation.controller.wiring.dt, self.final_plant
         first = jnp.stack([plant.measure(times[i], x[i], u[i]) for i in range(len(x))])
-        return jnp.concatenate(
-            [first[None], plant.between(times, dt, x, jnp.broadcast_to(u, (PARTS, *u.shape)), unrolled)]
-        )
+        return jnp.concatenate([first[None], plant.between(times, dt, x, jnp.broadcast_to(u, (PARTS, *u.shape)))])
 
     def start(self) -> World:
         plant, controller, faults = self.plant, self.simulation.controller, self.simulation.imperfections

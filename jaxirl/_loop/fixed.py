@@ -94,11 +94,11 @@ class LinearController(Policy):
     def order(self) -> int:
         return self.states
 
-    def sampled(self, unrolled: int = 0) -> Self:
+    def sampled(self) -> Self:
         dt, n = self.wiring.dt, self.states
         A, B, C, D = (jnp.asarray(matrix, dt.dtype) for matrix in self.recipe(self.own, jnp))
         if self.method == "zoh":
-            A, B = zero_order_hold(A, B, dt, unrolled)
+            A, B = zero_order_hold(A, B, dt)
         elif self.method == "tustin":
             eye = np.eye(n, dtype=dt.dtype)
             solved = solve_any(eye - A * dt / 2, jnp.concatenate([eye, B * dt], axis=1))

@@ -113,9 +113,9 @@ class Policy(eqx.Module):
         """Whether it had to learn before it could act, and never did."""
         return jnp.asarray(False)
 
-    def sampled(self, unrolled: int = 0) -> Self:
+    def sampled(self) -> Self:
         """Call once before `step`."""
-        model = self.wiring.model.sampled(self.wiring.dt, unrolled)
+        model = self.wiring.model.sampled(self.wiring.dt)
         return dataclasses.replace(self, wiring=dataclasses.replace(self.wiring, model=model))
 
     @abc.abstractmethod

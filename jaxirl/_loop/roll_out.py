@@ -33,7 +33,7 @@ class Recording(eqx.Module):
 @jax.default_matmul_precision("highest")  # A GPU would round float32 products to ten bits.
 def roll_out(simulation: Simulation, run: Array, recording: Recording) -> Outcome:
     """The run and its measures. Until the verdict is passed on it, `tracks` says only that it is bounded."""
-    loop = ClosedLoop.prepare(simulation, run, recording.unrolled)
+    loop = ClosedLoop.prepare(simulation, run)
     controller, steps = loop.simulation.controller, simulation.steps
     wiring, dtype = controller.wiring, controller.wiring.dt.dtype
     scored_from, stride = tally.scored_from(simulation), -(-steps // max(recording.snapshots, 1))
@@ -97,7 +97,7 @@ def roll_out(simulation: Simulation, run: Array, recording: Recording) -> Outcom
         if jumps
         else rms(sums["tracking"], scored),
         "peak_error": safe_sqrt(sums["peak_error"]),
-        "between": loop.between(ends.astype(dtype) * wiring.dt, x, u, recording.unrolled),
+        "between": loop.between(ends.astype(dtype) * wiring.dt, x, u),
         "final_state": world.x,
         "final_input": world.u,
         "valid": loop.valid,

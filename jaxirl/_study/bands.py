@@ -7,10 +7,12 @@ import jax
 import numpy as np
 import xarray as xr
 
+from jaxirl._batching.layout import Layout
 from jaxirl._loop.simulation import Simulation
 from jaxirl._scenario.labels import Labels
 from jaxirl._study import execution
 from jaxirl._study.grid import Batch
+from jaxirl._study.layouts import is_brief
 from jaxirl._verdict.metrics import Metrics
 
 _LEVELS, _MOST_TIMES = [0.05, 0.25, 0.5, 0.75, 0.95], 1000
@@ -21,10 +23,16 @@ def _reference(simulation: Simulation) -> tuple[Any, Any]:
     return simulation.times, simulation.reference.sample(simulation.times)
 
 
-def run_with_bands(batch: Batch, labels: Labels, stability: bool = False) -> tuple[Metrics, xr.Dataset]:
+def run_with_bands(
+    batch: Batch, labels: Labels, stability: bool = False, once: bool = True
+) -> tuple[Metrics, xr.Dataset]:
+    """For runs that are made only `once`, the fast path may not repay its compilation."""
     simulation, every = batch.simulation, -(-batch.simulation.steps // _MOST_TIMES)
+    plain = once and is_brief(simulation, len(batch.runs[0]) / 16) and jax.default_backend() == "cpu"
     with execution.thread_pool() as pool:
-        metrics = execution.start_batch(pool, batch, outputs_every=every, stability=stability)()
+        metrics = execution.start_batch(
+            pool, batch, Layout(0, 32) if plain else None, outputs_every=every, stability=stability
+        )()
     with jax.enable_x64(True):
         time, reference = jax.device_get(_reference(simulation))
     # A run that overflowed left by an unknown side, so it counts against whichever is asked about.

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxirl._batching import tiles
+from jaxirl._batching.layout import Layout
 from jaxirl._study.cell import Cell
 from jaxirl._study.definition import Chunk, Definition
 from jaxirl._study.grid import Batch
@@ -28,9 +29,9 @@ def thread_pool(threads: int | None = None) -> Iterator[Executor]:
         pool.shutdown(cancel_futures=True)
 
 
-def start_batch(pool: Executor, batch: Batch, **wanted: Any) -> Callable[[], Metrics]:
+def start_batch(pool: Executor, batch: Batch, layout: Layout | None = None, **wanted: Any) -> Callable[[], Metrics]:
     """Begin some runs, and return a call that waits for their metrics."""
-    layout = choose_layout(batch.simulation, runs=len(batch.runs[0]))
+    layout = layout or choose_layout(batch.simulation, runs=len(batch.runs[0]))
     return tiles.submit(pool, Measure(layout.unrolled, **wanted), layout, batch.simulation, batch.runs)
 
 

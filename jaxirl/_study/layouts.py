@@ -13,7 +13,7 @@ from jaxirl._systems.ode import OdePlant
 _MOST_UNROLLED, _MOST_IN_LANES = 100, 20_000
 # On a GPU a scalar for each entry saves launches, which is worth a longer compilation.
 _MOST_UNROLLED_ON_GPU = 600
-_CHUNK_ON_GPU = 2**18
+_CHUNK_ON_GPU, _BRIEF = 2**18, 2e7
 
 
 def work_per_step(simulation: Simulation) -> int:
@@ -21,6 +21,11 @@ def work_per_step(simulation: Simulation) -> int:
     plant, faults = simulation.plant, simulation.imperfections
     lines = plant.states - len(plant.x0) + faults.sensor.taps
     return simulation.controller.work + len(plant.x0) ** 2 + lines
+
+
+def is_brief(simulation: Simulation, runs: float = 1) -> bool:
+    """Whether so many runs are over sooner than a compiler could optimise them."""
+    return runs * work_per_step(simulation) * simulation.steps < _BRIEF
 
 
 def choose_layout(

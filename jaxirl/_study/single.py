@@ -1,7 +1,6 @@
 """One run in full, with the diagnostics that explain it."""
 
 import dataclasses
-import functools
 import json
 from typing import Any
 
@@ -11,12 +10,13 @@ import xarray as xr
 
 from jaxirl._base import limits
 from jaxirl._base.types import Array
+from jaxirl._batching.compilation import for_one_run
 from jaxirl._loop.protocol import Policy
 from jaxirl._loop.roll_out import Recording, roll_out
 from jaxirl._loop.simulation import Outcome, Simulation
 from jaxirl._scenario.labels import Labels
 from jaxirl._scenario.laws.kind import Kind
-from jaxirl._study.layouts import work_per_step
+from jaxirl._study.layouts import is_brief, work_per_step
 from jaxirl._verdict import reporting
 from jaxirl._verdict.advice import advice
 from jaxirl._verdict.judgement import judge
@@ -31,13 +31,11 @@ _CHANNELS |= {"model_state": "model_state_index"} | dict.fromkeys(
 )
 
 
-@functools.partial(jax.jit, static_argnames=("snapshots", "linearise"))
 def _run(simulation: Simulation, index: Array, snapshots: int, linearise: bool) -> tuple[Outcome, Any, Any]:
     outcome = judge(simulation, roll_out(simulation, index, Recording(None, snapshots)))
     return outcome, summarised(simulation, outcome, True), loop_matrices(simulation, outcome) if linearise else None
 
 
-@jax.jit
 def _beside(simulation: Simulation, index: Array) -> dict[str, Array]:
     outcome = judge(simulation, roll_out(simulation, index, Recording()))
     return {name: getattr(outcome, name) for name in _COMPARED}
@@ -56,15 +54,15 @@ def run_in_full(
     )
     snapshots = max(min(_SNAPSHOTS, _SNAPSHOT_NUMBERS // work_per_step(simulation)), 2)
     with jax.enable_x64(True):
+        program = for_one_run(_run, is_brief(simulation), "snapshots", "linearise")
         linearise = loop_size(simulation) <= limits.LOOP_STATES
-        outcome, metrics, matrices = jax.device_get(_run(simulation, np.asarray(index), snapshots, linearise))
+        outcome, metrics, matrices = jax.device_get(program(simulation, np.asarray(index), snapshots, linearise))
     report = reporting.run_report(simulation, outcome, metrics, matrices, labels) | {"run": index}
     if baseline is not None:
         if baseline is not simulation.controller:
+            other = dataclasses.replace(simulation, controller=baseline)
             with jax.enable_x64(True):
-                beside = jax.device_get(
-                    _beside(dataclasses.replace(simulation, controller=baseline), np.asarray(index))
-                )
+                beside = jax.device_get(for_one_run(_beside, is_brief(other))(other, np.asarray(index)))
         else:
             beside = {name: getattr(outcome, name) for name in _COMPARED}
         report |= {f"frozen_{name}": value.item() for name, value in beside.items()}

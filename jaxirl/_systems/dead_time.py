@@ -51,15 +51,15 @@ class DelayedPlant(eqx.Module):
     def x0(self) -> Array:
         return jnp.concatenate([self.core.x0, jnp.zeros(self.taps * self.inputs, self.core.x0.dtype)])
 
-    def sampled(self, dt: Array, unrolled: int = 0) -> Self:
+    def sampled(self, dt: Array) -> Self:
         core = self.core
         if core.discrete:
             return dataclasses.replace(self, late_B=core.B * self.share)
         columns = [
-            zero_order_hold(core.A, core.B[:, path : path + 1], dt * self.share[path], unrolled)[1]
+            zero_order_hold(core.A, core.B[:, path : path + 1], dt * self.share[path])[1]
             for path in range(len(self.sources))
         ]
-        return dataclasses.replace(self, core=core.sampled(dt, unrolled), late_B=jnp.concatenate(columns, axis=1))
+        return dataclasses.replace(self, core=core.sampled(dt), late_B=jnp.concatenate(columns, axis=1))
 
     def _tapped(self, line: Array) -> Float[Array, " paths"]:
         return jnp.sum(self.later * pick(line.reshape(self.taps, self.inputs).T, self.sources), axis=1)
@@ -78,9 +78,9 @@ class DelayedPlant(eqx.Module):
         state, _, early, _ = self._parts(x, u)
         return self.core.measure(time, state, early)
 
-    def between(self, time: Array, dt: Array, x: Array, u: Array, unrolled: int = 0) -> Array:
+    def between(self, time: Array, dt: Array, x: Array, u: Array) -> Array:
         """As the core's. The one part in which an input switches takes its mean."""
         rows = [self._parts(x[i], u[0, i]) for i in range(len(x))]
         state, _, early, late = (jnp.stack(parts) for parts in zip(*rows, strict=True))
         switched = jnp.clip(np.arange(1, PARTS + 1, dtype=x.dtype)[:, None] - PARTS * (1 - self.share), 0, 1)
-        return self.core.between(time, dt, state, early + switched[:, None] * (late - early), unrolled)
+        return self.core.between(time, dt, state, early + switched[:, None] * (late - early))

@@ -6,11 +6,10 @@ from typing import ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
+from jax import lax
 from jaxtyping import Float
 
 from jaxirl._base.types import Array
-from jaxirl._batching.scan import scan
 
 # Enough to be exact in float64 while the fastest pole times the sample time is under 1e11.
 _SQUARINGS = 48
@@ -57,20 +56,20 @@ class LinearPlant(eqx.Module):
     def without_delay(self) -> Self:
         return self
 
-    def between(self, time: Array, dt: Array, x: Array, u: Array, unrolled: int = 0) -> Array:
+    def between(self, time: Array, dt: Array, x: Array, u: Array) -> Array:
         """The outputs at the end of each part of a sample, from each row of x. `u` has a row for each part."""
-        A, B = zero_order_hold(self.A, self.B, dt / PARTS, unrolled)
+        A, B = zero_order_hold(self.A, self.B, dt / PARTS)
 
         def part(x: Array, held: Array) -> tuple[Array, Array]:
             x = x @ A.T + held @ B.T
             return x, x @ self.C.T if self.D is None else x @ self.C.T + held @ self.D.T
 
-        return scan(part, x, u, unrolled=unrolled)[1]
+        return lax.scan(part, x, u)[1]
 
-    def sampled(self, dt: Array, unrolled: int = 0) -> Self:
+    def sampled(self, dt: Array) -> Self:
         if self.discrete:
             return self
-        A, B = zero_order_hold(self.A, self.B, dt, unrolled)
+        A, B = zero_order_hold(self.A, self.B, dt)
         return dataclasses.replace(self, A=A, B=B, discrete=True)
 
     def advance(self, time: Array, dt: Array, x: Float[Array, " n"], u: Float[Array, " m"]) -> Array:
@@ -81,7 +80,7 @@ class LinearPlant(eqx.Module):
         return self.C @ x if self.D is None else self.C @ x + self.D @ u
 
 
-def zero_order_hold(A: Array, B: Array, dt: Array, unrolled: int = 0) -> tuple[Array, Array]:
+def zero_order_hold(A: Array, B: Array, dt: Array) -> tuple[Array, Array]:
     """The top rows of exp([[A, B], [0, 0]] dt), by scaling and squaring.
 
     Squaring E = exp − I as 2E + E² loses nothing to a small scale, so one fixed count suits every plant and no
@@ -92,5 +91,5 @@ def zero_order_hold(A: Array, B: Array, dt: Array, unrolled: int = 0) -> tuple[A
     series = small
     for order in (4, 3, 2):
         series = small + small[:, :n] @ series / order
-    excess, _ = scan(lambda E, _: (2 * E + E[:, :n] @ E, None), series, np.arange(_SQUARINGS), unrolled=unrolled)
+    excess, _ = lax.scan(lambda E, _: (2 * E + E[:, :n] @ E, None), series, length=_SQUARINGS)
     return excess[:, :n] + jnp.eye(n, dtype=excess.dtype), excess[:, n:]

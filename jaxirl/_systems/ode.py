@@ -88,7 +88,7 @@ class OdePlant(eqx.Module):
         x0 = merged.pop("x0")
         return dataclasses.replace(self, parameters=merged, x0=x0)
 
-    def sampled(self, dt: Array, unrolled: int = 0) -> Self:
+    def sampled(self, dt: Array) -> Self:
         return self
 
     def advance(self, time: Array, dt: Array, x: Float[Array, " n"], u: Float[Array, " m"]) -> Array:
@@ -125,7 +125,7 @@ class OdePlant(eqx.Module):
             jnp.asarray(self.output(time, *self._through_unmodelled(x, u)[:2], self.parameters), x.dtype)
         )
 
-    def between(self, time: Array, dt: Array, x: Array, u: Array, unrolled: int = 0) -> Array:
+    def between(self, time: Array, dt: Array, x: Array, u: Array) -> Array:
         """The outputs at the end of each part of a sample, from each row of x. `u` has a row for each part."""
 
         def part(now: tuple[Array, Array], held: Array) -> tuple[tuple[Array, Array], Array]:
