@@ -42,7 +42,7 @@ def time_loop(text: str, steps: int, passes: int) -> list[str]:
     """The operations in the body of the time loop; of a gradient, in its largest loop."""
     bodies = {block.split()[0]: block for block in text.split("\n\n") if block.strip()}
     loops = re.findall(r" while\(.*body=(%[\w.\-]+)(.*)", text)
-    counted = [name for name, rest in loops if f'"n":"{steps // passes}"' in rest] or [name for name, _ in loops]
+    counted = [name for name, rest in loops if not steps or f'"n":"{steps // passes}"' in rest]
     launched = r" (fusion|copy|custom-call|conditional|while)\("
     return max((re.findall(launched, bodies[name]) for name in counted), key=len)
 
@@ -54,8 +54,8 @@ def compiled(name: str, sharding: NamedSharding) -> str:
     arguments = cell.simulation, Batch.of(cell.simulation, *cell.runs(0, layout.tile)).runs
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding), arguments)
     program = compilation.program(function, layout, tuned=False).lower(*shapes).compile()
-    passes = 1 if name == "gradient" else max(layout.unrolled, 1)
-    found = time_loop(program.as_text(), cell.simulation.steps, passes)
+    passes = 1 if name == "gradient" else max(layout.unrolled, layout.passes, 1)
+    found = time_loop(program.as_text(), 0 if name == "gradient" else cell.simulation.steps, passes)
     branches = found.count("conditional") + found.count("while")
     temporary = program.memory_analysis().temp_size_in_bytes / layout.tile
     return f"| {name} | {(len(found) - branches) / passes:.3g} | {branches / passes:g} | {temporary:,.0f} |"

@@ -12,7 +12,9 @@ from jaxirl._batching import compilation
 from jaxirl._batching.graph import equations
 from jaxirl._batching.lanes import lanes_map
 from jaxirl._batching.scan import scan
+from jaxirl._study import execution
 from jaxirl._study.cell import make_cell
+from jaxirl._study.grid import Batch
 from jaxirl._study.layouts import choose_layout
 from jaxirl._verdict.metrics import Measure
 from jaxirl._verdict.radii import spectral_radii
@@ -40,8 +42,10 @@ OPERATIONS = [
 STEPS = strategies.tuples(strategies.sampled_from(OPERATIONS), strategies.integers(0, 5), strategies.integers(0, 5))
 
 
-@hypothesis.given(strategies.lists(STEPS, min_size=2, max_size=5), strategies.booleans())
-def test_lanes_give_what_vmap_gives(steps, differentiate):
+@hypothesis.given(
+    strategies.lists(STEPS, min_size=2, max_size=5), strategies.booleans(), strategies.sampled_from([0, 4])
+)
+def test_lanes_give_what_vmap_gives(steps, differentiate, passes):
     def program(shared, own):
         values = [shared, own]
         for operation, first, second in steps:
@@ -52,7 +56,8 @@ def test_lanes_give_what_vmap_gives(steps, differentiate):
     shared, *runs = np.random.default_rng(0).normal(size=(6, 3, 3)) / 2
     with jax.enable_x64(True):
         found, expected = (
-            jax.jit(f)(shared, np.array(runs)) for f in (lanes_map(function), jax.vmap(function, (None, 0)))
+            jax.jit(f)(shared, np.array(runs))
+            for f in (lanes_map(function, passes=passes), jax.vmap(function, (None, 0)))
         )
     np.testing.assert_allclose(found, expected, rtol=1e-11, atol=1e-12)
 
@@ -67,6 +72,16 @@ def test_a_study_of_a_larger_plant_gives_what_vmap_gives(x64):
     for name in ("overall_rmse", "effort"):
         assert np.isfinite(expected[name]).all()
         np.testing.assert_allclose(found[name], expected[name], rtol=1e-9)
+
+
+def test_the_layout_for_a_gpu_gives_the_same_answer_on_a_cpu():
+    cell = make_cell(jaxirl.Scenario(plant=([1], [1, 2, 1]), duration=30.2, dt=0.1)._specification, 5)
+    layout = choose_layout(cell.simulation, "gpu", 2**30, 5)
+    with execution.thread_pool() as pool:
+        found = execution.start_batch(pool, Batch.of(cell.simulation, *cell.runs(0, 5)), layout)()
+    assert layout.passes and found["overall_rmse"][4] == pytest.approx(
+        float(jaxirl.simulate(cell.of_run(4)).overall_rmse), rel=1e-9
+    )
 
 
 def test_least_squares_solves_only_when_due_and_on_every_core(x64):

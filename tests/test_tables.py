@@ -74,6 +74,11 @@ def test_a_bad_first_row_is_reported(tmp_path, row):
         read(tmp_path, f"time,v\n{row}\n1,3\n2,2\n3,5\n")
 
 
+def test_a_bad_last_row_under_dates_is_reported(tmp_path):
+    with pytest.raises(jaxirl.InputError, match="line 4"):
+        read(tmp_path, "when,v\n2024-01-12 23:00,1\n2024-01-12 23:30,3\n2024-01-13 00:30,(2)\n")
+
+
 def test_a_workbook(tmp_path):
     book = openpyxl.Workbook()
     book.active.append(["Notes on the rig"])

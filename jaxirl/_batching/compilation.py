@@ -81,6 +81,8 @@ def program(function: Callable[..., Any], layout: Layout, tuned: bool, mesh: Mes
     on_device: Callable[..., Any] = jax.vmap(function, in_axes=(None, 0))
     if tuned:
         on_device = functools.partial(_as_one_kernel, jax.jit(_using_every_argument(lanes_map(function, layout.tiles))))
+    elif layout.passes:
+        on_device = lanes_map(function, passes=layout.passes)
     whole: Any = on_device
     if mesh is not None and mesh.size > 1:
         split = PartitionSpec("runs")

@@ -24,11 +24,14 @@ from jaxirl._batching.unroll import ELEMENTWISE, REDUCTIONS, bind
 
 _MOST_TERMS, _LONG_SUM = 256, 8
 _SEEM_CHEAP = ("reduce_sum", "dot_general", "concatenate")
-_MOST_BY_ROW = 4
+_MOST_BY_ROW, _LONG_LOOP = 4, 100
 
 
-def lanes_map(function: Callable[[Any, Any], Any], tiles: int = 1) -> Callable[[Any, Any], Any]:
-    """What `jax.vmap(function, in_axes=(None, 0))` gives, computed in `tiles` parts one after another."""
+def lanes_map(function: Callable[[Any, Any], Any], tiles: int = 1, passes: int = 0) -> Callable[[Any, Any], Any]:
+    """What `jax.vmap(function, in_axes=(None, 0))` gives, computed in `tiles` parts one after another.
+
+    `passes` writes it for a GPU, with that many steps in one pass of a long loop and none of what suits only a CPU.
+    """
 
     def mapped(shared: Any, runs: Any) -> Any:
         from jax.interpreters.partial_eval import dce_jaxpr
@@ -40,7 +43,7 @@ def lanes_map(function: Callable[[Any, Any], Any], tiles: int = 1) -> Callable[[
         needed, _ = dce_jaxpr(closed.jaxpr, [True] * len(closed.out_avals), instantiate=True)
         common, own = jax.tree.leaves(shared), jax.tree.leaves(runs)
         count, flags = len(own[0]), [False] * len(common) + [True] * len(own)
-        tile = _Lanes(count // tiles).prepared(
+        tile = _Lanes(count // tiles, passes).prepared(
             core.ClosedJaxpr(needed, closed.consts), common, flags, [True] * len(closed.out_avals)
         )
         parts = [jnp.moveaxis(x.reshape(tiles, count // tiles, *x.shape[1:]), 1, -1) for x in own]
@@ -54,8 +57,11 @@ def lanes_map(function: Callable[[Any, Any], Any], tiles: int = 1) -> Callable[[
 class _Lanes:
     """Evaluates graphs. The array of a node that varies has one more axis than the node, of length `count`."""
 
-    def __init__(self, count: int) -> None:
-        self.count = count
+    def __init__(self, count: int, passes: int) -> None:
+        self.count, self.passes, self.on_cpu = count, passes, not passes
+
+    def apart(self, array: Array) -> Array:
+        return kept_apart(array) if self.on_cpu else array
 
     def widened(self, array: Any, varies: bool, shape: tuple[int, ...] | None = None) -> Array:
         """With an axis of runs, and broadcast from a scalar to `shape`."""
@@ -93,7 +99,7 @@ class _Lanes:
             else:
                 stored[node] = self.compute([*members, node], stored)[node]
             if node.varies is True and (node.name in _SEEM_CHEAP or (node.name in ELEMENTWISE and node not in outputs)):
-                stored[node] = kept_apart(stored[node])
+                stored[node] = self.apart(stored[node])
 
     def compute(self, nodes: Sequence[Node], stored: Mapping[Node, Any]) -> Mapping[Node, Any]:
         values: collections.ChainMap[Node, Any] = collections.ChainMap({}, stored)  # type: ignore[arg-type]
@@ -135,7 +141,9 @@ class _Lanes:
                 starts, ends, strides = parameters["start_indices"], parameters["limit_indices"], parameters["strides"]
                 return lax.slice(first, (*starts, 0), (*ends, self.count), strides and (*strides, 1))
             case "concatenate":
-                return joined([*map(self.widened, arrays, flags)], parameters["dimension"])
+                return (joined if self.on_cpu else lax.concatenate)(
+                    [*map(self.widened, arrays, flags)], parameters["dimension"]
+                )
             case "stack":
                 return jnp.stack([*map(self.widened, arrays, flags)], parameters["axis"])
             case "pad" if not flags[1]:
@@ -163,7 +171,7 @@ class _Lanes:
             part = lax.index_in_dim(arrays[side], index, summed[side][0], keepdims=False)
             return lax.broadcast_in_dim(part, (*node.shape, self.count), places[side])
 
-        if math.prod(node.shape) == 1 and (length := math.prod(left.shape)) >= _LONG_SUM:
+        if self.on_cpu and math.prod(node.shape) == 1 and (length := math.prod(left.shape)) >= _LONG_SUM:
             a, b = (self.widened(x, n.varies).reshape(length, -1) for x, n in zip(arrays, node.operands, strict=True))
             return in_halves(lambda i, n: a[i : i + n] * b[i : i + n], length, lax.add).reshape(*node.shape, -1)
         return functools.reduce(lax.add, (lax.mul(factor(0, i), factor(1, i)) for i in range(left.shape[summed[0][0]])))
@@ -173,7 +181,7 @@ class _Lanes:
         (operand,), (outer, *inner) = node.operands, sorted(node.equation.params["axes"], reverse=True) or [None]
         if outer is None or max(operand.shape) > _MOST_TERMS:
             return self.compute([*members, node], stored)[node]
-        long = len(operand.shape) == 1 and operand.shape[0] >= _LONG_SUM
+        long = self.on_cpu and len(operand.shape) == 1 and operand.shape[0] >= _LONG_SUM
         by_row = _elementwise_towards(operand, members) if len(operand.shape) > 1 or long else []
         if long and len(by_row) > _MOST_BY_ROW:
             stored, members, by_row = {operand: kept_apart(self.compute(members, stored)[operand])}, [], []
@@ -198,7 +206,7 @@ class _Lanes:
         length = operand.shape[outer]
         total = in_halves(row, length, combine) if long else functools.reduce(combine, map(row, range(length)))
         for axis in inner:
-            total = kept_apart(total)
+            total = self.apart(total)
             total = functools.reduce(combine, (lax.index_in_dim(total, i, axis) for i in range(total.shape[axis])))
         return lax.reshape(total, (*node.shape, self.count))
 
@@ -214,7 +222,8 @@ class _Lanes:
             outputs = body([*carry, *xs])
             return outputs[:carried], outputs[carried:]
 
-        carry, ys = lax.scan(step, start, arrays[end:], parameters["length"], parameters["reverse"])
+        passes = self.passes if self.passes and parameters["length"] >= _LONG_LOOP else 1
+        carry, ys = lax.scan(step, start, arrays[end:], parameters["length"], parameters["reverse"], passes)
         return [*carry, *ys]
 
     def repeat(self, node: Node, arrays: list[Any], flags: list[bool]) -> list[Any]:

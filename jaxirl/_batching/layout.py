@@ -12,9 +12,11 @@ class Layout:
         tile: runs that advance together.
         tiles: the most tiles in one call on one device.
         lanes: whether runs lie along the last axis, for a CPU's vector instructions.
+        passes: on a GPU, samples in one pass of a time loop whose matrices have the runs on their last axis.
     """
 
     unrolled: int
     tile: int
     tiles: int = 1
     lanes: bool = False
+    passes: int = 0

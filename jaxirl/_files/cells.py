@@ -28,6 +28,7 @@ _SCOPE = re.compile(
 TIME_NAME = re.compile(r"^t$|^t\W|^t_|time(?!\s*_?step)|zeit|temps|tiempo|sec|stamp", re.IGNORECASE)
 _LONGEST_HEADING = 10_000
 _TIDY = str.maketrans({"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\u2019": "'", "\u200b": None})
+_TIDY |= {code: code - 0xFEE0 for code in (*range(0xFF10, 0xFF1A), 0xFF0B, 0xFF0D, 0xFF0E)}  # Full-width numbers.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,8 +64,13 @@ def _split(line: str, delimiter: str) -> list[str]:
     return [cell.strip().removeprefix("'").strip() for cell in cells]
 
 
+def _is_time(cell: str) -> bool:
+    """Whether it could be one: a number, a date or a time of day."""
+    return is_number(cell) or CLOCK.fullmatch(cell) is not None
+
+
 def _is_data(cells: list[str]) -> bool:
-    return sum(is_number(cell) or CLOCK.fullmatch(cell) is not None for cell in cells) >= 2
+    return sum(map(_is_time, cells)) >= 2
 
 
 def _is_damaged_data(cells: list[str]) -> bool:
@@ -135,7 +141,7 @@ def read_sheet(path: Path, sheet: str | int | None = None) -> Sheet:
         first and not _COMMENT.match(numbered[first - 1][1]) and _is_damaged_first_row(rows[first - 1], rows[data[0]])
     ):
         first -= 1
-    while last + 1 < len(rows) and (is_number(rows[last + 1][0]) or _is_damaged_data(rows[last + 1])):
+    while last + 1 < len(rows) and (_is_time(rows[last + 1][0]) or _is_damaged_data(rows[last + 1])):
         last += 1
     width = collections.Counter(len(rows[i]) for i in data).most_common(1)[0][0]
     names = _header([line[:_LONGEST_HEADING] for _, line in numbered[:first]], delimiter, width, rows[data[0]])

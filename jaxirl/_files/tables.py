@@ -167,4 +167,6 @@ def _seconds(
         exact = all(cell.isascii() and cell.isdecimal() for cell in cells)
         numbers = np.array([int(cell) - int(cells[0]) for cell in cells], float) if exact else numbers - numbers[0]
     seconds = numbers / float(f"{1 / unit.seconds:.14g}") if unit.seconds < 1 else numbers * unit.seconds
+    if unit.from_first and unit.name == "days":  # A spreadsheet keeps its dates to a millisecond.
+        seconds = seconds.round(3)
     return seconds, f"{unit.name}, {unit.why if given.time_unit else 'because ' + unit.why}"

@@ -133,7 +133,11 @@ class Tuner:
         objective = dataclasses.replace(self.objective, gradient=gradient)
         shared = (start or self.cell.simulation, self.whitening, point)
         on_cpu = jax.default_backend() == "cpu"
-        layout = self.layout if on_cpu else choose_layout(self.cell.simulation, runs=len(runs))
+        layout = (
+            self.layout
+            if on_cpu
+            else dataclasses.replace(choose_layout(self.cell.simulation, runs=len(runs)), passes=0)
+        )
         return tiles.submit(pool, objective, layout, shared, self.cell.runs(runs.start, runs.stop))()
 
     def _validate(self, pool: Any, point: Any, start: Simulation | None = None) -> tuple[float, int]:

@@ -11,8 +11,8 @@ from jaxirl._systems.ode import OdePlant
 # In numbers a step. Past the first, a scalar for each entry is slow to compile; past the second, a tile of
 # vectors across runs no longer fits the cache.
 _MOST_UNROLLED, _MOST_IN_LANES = 100, 20_000
-# On a GPU a scalar for each entry saves launches, which is worth a longer compilation.
-_MOST_UNROLLED_ON_GPU = 600
+# On a GPU several samples in one pass of the loop save launches, until the kernels are long enough to hide them.
+_MOST_MERGED_ON_GPU, _PASSES = 4000, 4
 _CHUNK_ON_GPU, _BRIEF = 2**18, 2e7
 
 
@@ -53,7 +53,9 @@ def _for_accelerator(simulation: Simulation, memory: int | None, runs: int | Non
         share = math.ceil(share / math.ceil(share / tile))
         step = 2 ** max(share.bit_length() - 4, 0)
         tile = step * math.ceil(share / step)
-    return Layout(4 * (work <= _MOST_UNROLLED_ON_GPU and simulation.controller.unrolls), tile)
+    if work > _MOST_MERGED_ON_GPU or not simulation.controller.unrolls or isinstance(simulation.plant, OdePlant):
+        return Layout(0, tile)
+    return Layout(_PASSES, tile) if work <= _MOST_UNROLLED else Layout(0, tile, passes=_PASSES)
 
 
 def wastes_lanes(simulation: Simulation, runs: int) -> bool:
