@@ -6,6 +6,8 @@ import jax
 import matplotlib
 import pytest
 
+import jaxirl
+
 matplotlib.use("Agg")
 hypothesis.settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 hypothesis.settings.load_profile("quick")
@@ -21,8 +23,7 @@ def compilation_cache(tmp_path_factory):
     os.environ.update(
         JAX_COMPILATION_CACHE_DIR=folder, JAX_COMPILATION_CACHE_MAX_SIZE=str(2**30), OPENBLAS_NUM_THREADS="1"
     )
-    jax.config.update("jax_compilation_cache_dir", folder)
-    jax.config.update("jax_compilation_cache_max_size", 2**30)
+    jaxirl.use_compilation_cache(folder)
 
 
 @pytest.fixture

@@ -1,8 +1,11 @@
 """Independent versions of the method, and the small plants that the tests share."""
 
+import jax
 import numpy as np
 import scipy.linalg
 import scipy.signal
+
+import jaxirl
 
 LOOPS = ("observer", "closed_loop", "model_following")
 PAPER_PLANT = (np.array([[0, 1, 0], [0, -5, 10], [0, -1, -5.0]]), np.array([[0], [0], [1.0]]), np.array([[0, 1.0, 0]]))
@@ -89,3 +92,17 @@ def numpy_loop(plant, model, starts, references, dt, Q, R, sigma, alpha, window,
         ys.append(y)
         us.append(u)
     return np.array(ys), np.array(us), actors
+
+
+def unoptimised(function, **options):
+    """`jax.jit` for what is run only a few times: it compiles in a quarter of the time."""
+    quick = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+    return jax.jit(function, compiler_options=quick, **options)
+
+
+_simulate = unoptimised(jaxirl.simulate, static_argnames="signals")
+
+
+def simulate(simulation, signals=False):
+    with jax.enable_x64(True):
+        return jax.device_get(_simulate(simulation, signals=signals))

@@ -25,12 +25,22 @@ def test_examples_run(page, tmp_path, monkeypatch):
         if language == "python":
             exec(text, names)
         elif language == "toml":
-            Path("example.toml").write_text(text)
-            assert jaxirl.Scenario("example.toml").build().steps
+            name = re.match(r"# (\S+\.toml)\n", text)
+            Path(name[1] if name else "example.toml").write_text(text, "utf-8")
+            assert jaxirl.Scenario(name[1] if name else "example.toml").build().steps
         else:
             for line in text.splitlines():
                 assert execute(shlex.split(line)[2:]) == 0, line
     plt.close("all")
+
+
+def test_links_lead_somewhere():
+    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+        for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+            path = page.parent / target if target else page
+            assert path.exists(), (page.name, target)
+            headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.MULTILINE) if anchor else []
+            assert not anchor or anchor in [re.sub(r"[^\w -]", "", x).lower().replace(" ", "-") for x in headings], anchor
 
 
 def test_the_scenario_reference_matches_the_code():

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import strategies
+from oracles import simulate, unoptimised
 
 import jaxirl
 from jaxirl._batching import compilation
@@ -56,7 +57,7 @@ def test_lanes_give_what_vmap_gives(steps, differentiate, passes):
     shared, *runs = np.random.default_rng(0).normal(size=(6, 3, 3)) / 2
     with jax.enable_x64(True):
         found, expected = (
-            jax.jit(f)(shared, np.array(runs))
+            unoptimised(f)(shared, np.array(runs))
             for f in (lanes_map(function, passes=passes), jax.vmap(function, (None, 0)))
         )
     np.testing.assert_allclose(found, expected, rtol=1e-11, atol=1e-12)
@@ -68,7 +69,7 @@ def test_a_study_of_a_larger_plant_gives_what_vmap_gives(x64):
     cell, found = make_cell(scenario._specification, 5), jaxirl.study(scenario, runs=5, progress=False).data
     layout = choose_layout(cell.simulation)
     assert layout.lanes and not layout.unrolled
-    expected = jax.jit(jax.vmap(Measure(0), (None, 0)))(cell.simulation, cell.runs(0, 5))
+    expected = unoptimised(jax.vmap(Measure(0), (None, 0)))(cell.simulation, cell.runs(0, 5))
     for name in ("overall_rmse", "effort"):
         assert np.isfinite(expected[name]).all()
         np.testing.assert_allclose(found[name], expected[name], rtol=1e-9)
@@ -80,7 +81,7 @@ def test_the_layout_for_a_gpu_gives_the_same_answer_on_a_cpu():
     with execution.thread_pool() as pool:
         found = execution.start_batch(pool, Batch.of(cell.simulation, *cell.runs(0, 5)), layout)()
     assert layout.passes and found["overall_rmse"][4] == pytest.approx(
-        float(jaxirl.simulate(cell.of_run(4)).overall_rmse), rel=1e-9
+        float(simulate(cell.of_run(4)).overall_rmse), rel=1e-9
     )
 
 

@@ -2,7 +2,7 @@ import json
 
 import numpy as np
 import pytest
-from oracles import MOTOR, PAPER_MODEL, PAPER_PLANT, TWO_INPUTS, riccati_gain
+from oracles import MOTOR, PAPER_MODEL, PAPER_PLANT, TWO_INPUTS, riccati_gain, simulate
 
 import jaxirl
 
@@ -15,7 +15,7 @@ def test_learns_the_riccati_gain_from_zero():
     assert not run.data.closed_loop_actor[0].any() and not run.data.model_following_actor[0].any()
     assert np.linalg.norm(run.actors["closed_loop"] - optimal) < 1e-5 * np.linalg.norm(optimal)
     assert run.tracks and run.observer_rmse < 0.01
-    assert not jaxirl.simulate(FIT.set(law="frozen", initial="zero").build()).tracks
+    assert not simulate(FIT.set(law="frozen", initial="zero").build()).tracks
 
 
 def test_tracks_under_spread_and_noise():
@@ -56,7 +56,7 @@ HARD_PLANTS = {
 @pytest.mark.parametrize("law", ["projection", "least-squares"])
 @pytest.mark.parametrize("name", HARD_PLANTS)
 def test_automatic_settings(name, law):
-    assert jaxirl.simulate(jaxirl.Scenario(plant=HARD_PLANTS[name], law=law).build()).tracks
+    assert simulate(jaxirl.Scenario(plant=HARD_PLANTS[name], law=law).build()).tracks
 
 
 @pytest.mark.parametrize("law", ["projection", "least-squares"])
@@ -102,7 +102,7 @@ def test_published_gains(shared, name):
     path = shared / f"plants/{name}.json"
     published = json.loads(path.read_text())["published"]
     costs = {f"closed_loop.{key}": published[key] for key in "QR"}
-    outcome = jaxirl.simulate(jaxirl.Scenario(plant=path, law="least-squares", dt=0.001).set(costs).build())
+    outcome = simulate(jaxirl.Scenario(plant=path, law="least-squares", dt=0.001).set(costs).build())
     assert np.linalg.norm(np.asarray(outcome.actors["closed_loop"]) + published["K"]) < 0.01 * np.linalg.norm(
         published["K"]
     )

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from oracles import MASS, MOTOR, TWO_INPUTS
+from oracles import MASS, MOTOR, TWO_INPUTS, simulate
 
 import jaxirl
 
@@ -36,7 +36,7 @@ def closed(plant, law, dt):
 )
 def test_responses_match_python_control(plant, given, law):
     scenario = jaxirl.Scenario(plant=plant, controller=given, dt=0.02, duration=6)
-    y = np.asarray(jaxirl.simulate(scenario.build(), signals=True).signals["y"]).T
+    y = np.asarray(simulate(scenario.build(), signals=True).signals["y"]).T
     expected = control.forced_response(closed(plant, law, 0.02), 0.02 * np.arange(300), np.ones_like(y), squeeze=False)
     np.testing.assert_allclose(y, expected.outputs, atol=1e-9)
     assert "r − y" in repr(scenario)
@@ -57,7 +57,7 @@ def test_the_share_of_stable_loops_and_a_sweep_of_a_gain():
 
 def test_anti_windup():
     scenario = jaxirl.Scenario(plant=MOTOR, controller=PID, dt=0.02, duration=6, saturation=11)
-    held, wound = (jaxirl.simulate(scenario.set(anti_windup=on).build()).measures["overshoot"] for on in (True, False))
+    held, wound = (simulate(scenario.set(anti_windup=on).build()).measures["overshoot"] for on in (True, False))
     assert float(held[0]) < 2 < 8 < float(wound[0])
 
 
@@ -141,7 +141,7 @@ def test_a_network_is_tuned_and_stepped_and_saved(tmp_path):
     tuned = jaxirl.tune(scenario, steps=40, batch=16, test_runs=64, progress=False)
     assert tuned.to_dict()["tuned"]["median_rmse"] < 0.1 * tuned.to_dict()["before"]["median_rmse"]
     signals, controller = (
-        jaxirl.simulate(tuned.scenario.build(), signals=True).signals,
+        simulate(tuned.scenario.build(), signals=True).signals,
         jaxirl.Controller(tuned.scenario),
     )
     for k, y in enumerate(np.asarray(signals["y"])[:6]):

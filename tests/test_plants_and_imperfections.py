@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.integrate
 import scipy.signal
-from oracles import MOTOR, PAPER_PLANT, hold
+from oracles import MOTOR, PAPER_PLANT, hold, simulate
 
 import jaxirl
 
@@ -24,7 +24,7 @@ def test_ode_matches_exact_sampling(solver, fast):
     A, B = np.array([[-2.0, 1.0], [0.0, fast]]), np.array([[0.0], [-fast]])
     ode = jaxirl.NonlinearPlant(linear, [0, 0], [0], {"A": A, "B": B}, first_state, solver)
     exact, integrated = (
-        jaxirl.simulate(jaxirl.Scenario(plant=plant, dt=0.05, duration=5).build(), signals=True)
+        simulate(jaxirl.Scenario(plant=plant, dt=0.05, duration=5).build(), signals=True)
         for plant in ((A, B, [[1, 0]]), ode)
     )
     np.testing.assert_allclose(integrated.signals["x"], exact.signals["x"], rtol=0, atol=1e-6)
@@ -113,7 +113,7 @@ def test_step_metrics_match_python_control(amplitude, delay):
 def test_limits_hold_and_do_not_wind_up(law):
     # Out of reach for 50 s. A wound-up integrator would need about as long again to come back.
     reference = ([0, 50, 50.01, 100], [3, 3, 1, 1])
-    signals = jaxirl.simulate(
+    signals = simulate(
         jaxirl.Scenario(plant=MOTOR, law=law, reference=reference, saturation=15, rate_limit=100).build(), signals=True
     ).signals
     time, u, y = (np.asarray(signals[name]) for name in ("time", "u", "y"))

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
-from oracles import spelt_out
+from oracles import simulate, spelt_out
 
 import jaxirl
 from jaxirl._study.payoff import whether_learning_paid
@@ -18,7 +18,7 @@ def runs(scenario, **settings):
 
 def test_with_every_protection_off_it_is_the_papers_law():
     off = {"dead_zone": 0, "leakage": 0, "critic_bound": 0, "actor_bound": 0}
-    bare = jaxirl.simulate(jaxirl.Scenario(spelt_out(), law="robust-projection", **off).build())
+    bare = simulate(jaxirl.Scenario(spelt_out(), law="robust-projection", **off).build())
     assert float(bare.tracking_rmse) == pytest.approx(0.009367118253, rel=1e-9)
 
 
@@ -26,7 +26,7 @@ def test_robust_projection_survives_noise_and_still_adapts():
     assert runs(NOISY).tracks.mean() < 0.8 and runs(NOISY, law="robust-projection").tracks.all()
     detuned = jaxirl.Scenario(spelt_out([0.0, -20.0, 21.0]))
     frozen, paper, robust = (
-        float(jaxirl.simulate(detuned.set(settings).build()).tracking_rmse)
+        float(simulate(detuned.set(settings).build()).tracking_rmse)
         for settings in ({"sigma": 0}, {}, {"law": "robust-projection"})
     )
     assert frozen - robust > (frozen - paper) / 2 > 0

@@ -4,7 +4,7 @@ import control
 import jax
 import numpy as np
 import pytest
-from oracles import MASS
+from oracles import MASS, simulate, unoptimised
 
 import jaxirl
 from jaxirl._cli.main import execute
@@ -44,14 +44,14 @@ def test_a_parameter_has_a_gradient_in_a_file_and_in_a_function(x64):
     def error(m, simulation):
         return jaxirl.simulate(simulation.replace({"plant.m": m})).overall_rmse
 
-    slope = float(error(1 + 1e-6, written) - error(1 - 1e-6, written)) / 2e-6
-    assert jax.grad(error)(1.0, computed) == pytest.approx(slope, rel=1e-6)
+    slope = float(unoptimised(error)(1 + 1e-6, written) - unoptimised(error)(1 - 1e-6, written)) / 2e-6
+    assert unoptimised(jax.grad(error))(1.0, computed) == pytest.approx(slope, rel=1e-6)
 
 
 def test_a_dead_time_between_samples_is_exact():
     plant = {"num": [2], "den": [3, 1], "dead_time": 2.6 * 0.5}
     scenario = jaxirl.Scenario(plant=plant, controller={"kp": 0.3, "ki": 0.1}, dt=0.5, duration=30)
-    signals = jaxirl.simulate(scenario.build(), signals=True).signals
+    signals = simulate(scenario.build(), signals=True).signals
     time, steps = np.asarray(signals["time"]), np.diff(np.asarray(signals["u"])[:, 0], prepend=0)
     since = np.maximum(time[:, None] - time - 1.3, 0)
     np.testing.assert_allclose(np.asarray(signals["y"])[:, 0], 2 * (1 - np.exp(-since / 3)) @ steps, atol=1e-9)
@@ -60,7 +60,7 @@ def test_a_dead_time_between_samples_is_exact():
 def test_wood_and_berrys_column(tmp_path):
     (tmp_path / "column.toml").write_text(WOOD_BERRY)
     scenario = jaxirl.Scenario(tmp_path / "column.toml", spread=0.1)
-    outcome = jaxirl.simulate(scenario.build())
+    outcome = simulate(scenario.build())
     assert outcome.tracks
     np.testing.assert_allclose(outcome.measures["final_input"], [0.004046, -0.05017], rtol=1e-3)
     ratios = make_cell(scenario._specification, 500).sampler.draw(0, 500)["gain"] / [[12.8, -18.9], [6.6, -19.4]]

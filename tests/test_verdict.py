@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import strategies as st
-from oracles import MOTOR, TWO_INPUTS
+from oracles import MOTOR, TWO_INPUTS, simulate
 
 import jaxirl
 from jaxirl._cli.main import execute
@@ -24,7 +24,7 @@ def test_each_output_is_judged_by_itself():
     run = jaxirl.run(pair)
     assert [output["tracks"] for output in run.to_dict()["outputs"]] == [True, False]
     assert not run.tracks and not run.meets and run.to_dict()["outputs"][1]["tracking_rmse"] == pytest.approx(1.8)
-    assert not jaxirl.simulate(pair.build()).tracks and not study(pair, runs=4).data.tracks.any()
+    assert not simulate(pair.build()).tracks and not study(pair, runs=4).data.tracks.any()
 
 
 @pytest.mark.parametrize(
@@ -38,14 +38,14 @@ def test_each_output_is_judged_by_itself():
 )
 def test_an_output_is_judged_by_the_change_asked_of_it(start, reference):
     scenario = jaxirl.Scenario(plant=LAG, reference=reference).set({"plant.x0": start})
-    assert not jaxirl.simulate(scenario.set(saturation=350).build()).tracks
-    assert jaxirl.simulate(scenario.set(saturation=400).build()).tracks
+    assert not simulate(scenario.set(saturation=350).build()).tracks
+    assert simulate(scenario.set(saturation=400).build()).tracks
 
 
 @pytest.mark.parametrize("unit", [1e-3, 1, 1000])
 def test_regulation_is_judged_against_the_upset(unit):
     held = jaxirl.Scenario(plant=([[0, 1], [-100, -0.2]], [[0], [1]], [[unit, 0]]), amplitude=0, load=2)
-    assert [bool(jaxirl.simulate(held.set(saturation=most).build()).tracks) for most in (0.01, 10)] == [False, True]
+    assert [bool(simulate(held.set(saturation=most).build()).tracks) for most in (0.01, 10)] == [False, True]
 
 
 def test_an_output_held_at_rest_is_not_failed_for_its_sensors_noise():
@@ -69,7 +69,7 @@ def test_the_verdict_has_no_units(exponents, most, held):
         plant = (A * x[:, None] / x, B * x[:, None] / u, C * y[:, None] / x)
         settings = {"amplitude": y * [1, 0 if held else 2], "saturation": most * u, "load": 0.2 * u, "noise": 0.002 * y}
         scenario = jaxirl.Scenario(plant=plant, law="frozen", dt=0.1, duration=60, bandwidth=1, **settings)
-        return np.asarray(jaxirl.simulate(scenario.build()).measures["error_ratio"])
+        return np.asarray(simulate(scenario.build()).measures["error_ratio"])
 
     scaled, plain = ratios(*np.split(10.0 ** np.array(exponents), [3, 5])), ratios(np.ones(3), np.ones(2), np.ones(2))
     assert list(scaled <= 1) == list(plain <= 1) and (plain.max() <= 1) == (most == 20)
@@ -149,8 +149,8 @@ def test_automatic_settings_design_for_limits_and_noise():
     mass = jaxirl.Scenario(plant=([[0, 1], [0, 0]], [[0], [1]], [[1, 0]]), law="frozen")
     for declared in ({"saturation": 0.01}, {"rate_limit": 0.01}, {"noise": 0.04}):
         slowed = mass.set(**declared)
-        assert jaxirl.simulate(slowed.build()).tracks, declared
-    assert not jaxirl.simulate(mass.set(rate_limit=0.01, rules=1).build()).tracks
+        assert simulate(slowed.build()).tracks, declared
+    assert not simulate(mass.set(rate_limit=0.01, rules=1).build()).tracks
 
 
 @pytest.mark.parametrize("reference", ["square", ([0, 5, 5, 10, 10, 15, 15, 19], [1, 1, -1, -1, 1, 1, -1, -1])])

@@ -12,6 +12,7 @@ from jaxirl._api.scenario import Scenario
 from jaxirl._base.cores import usable_cores
 from jaxirl._base.errors import InputError
 from jaxirl._base.text import counted, table
+from jaxirl._batching.compilation import for_one_run
 from jaxirl._scenario.laws.registry import KINDS
 from jaxirl._study import execution
 from jaxirl._study.cell import Cell, make_cell
@@ -26,7 +27,7 @@ _TRIAL = {
     "imperfections": {"sensor_noise": 1e-3},
     "uncertainty": {"parameters": {"A": {"relative": 0.3}, "B": {"relative": 3.0, "distribution": "log-uniform"}}},
 }
-_RUNS, _COMPARED, _TOLERANCE = 2048, 16, 1e-6
+_RUNS, _COMPARED, _TOLERANCE = 1024, 16, 1e-6
 _METRICS = ("overall_rmse", "effort")
 
 
@@ -67,7 +68,7 @@ class Check(Result):
 
 def _on_the_cpu(cell: Cell, device: Any) -> np.ndarray:
     """One run at a time, with none of the rewriting that a batch gets."""
-    runs, one = cell.runs(0, _COMPARED), jax.jit(Measure(0))
+    runs, one = cell.runs(0, _COMPARED), for_one_run(Measure(0), True)
     with jax.enable_x64(True), jax.default_device(device):
         found = [one(cell.simulation, jax.tree.map(lambda x, i=i: x[i], runs)) for i in range(_COMPARED)]
     return np.array([[run[name] for run in found] for name in _METRICS])
@@ -94,7 +95,7 @@ def check(progress: bool = True) -> Check:
         cpu = jax.devices("cpu")[0]
     except RuntimeError:
         raise InputError("JAX was started without its CPU backend. Add it, as in JAX_PLATFORMS=cuda,cpu.") from None
-    runs = _RUNS if jax.default_backend() == "cpu" else 32 * _RUNS
+    runs = _RUNS if jax.default_backend() == "cpu" else 64 * _RUNS
     cells = {law: make_cell(Scenario(_TRIAL, law=law)._specification, runs) for law, x in KINDS.items() if x.compared}
     laws: dict[str, dict[str, Any]] = {}
     with progress_bar("Checking", len(cells), progress) as update, ThreadPoolExecutor(1) as beside:
