@@ -20,7 +20,7 @@ def trial(path: Path, law: str, runs: int) -> tuple[bool, float, str]:
     """Whether the nominal plant tracks, the share under spread, and the main cause of failure."""
     scenario = jaxirl.Scenario(plant=path, law=law)
     nominal, spread = (
-        jaxirl.study(scenario, runs=count, spread=width, progress=False).to_dict()["cells"][0]
+        jaxirl.study(scenario, runs=count, spread=width, stability=False, progress=False).to_dict()["cells"][0]
         for count, width in ((1, 1e-300), (runs, 0.1))  # A spread above zero shares the second's compilation.
     )
     failures = (spread if nominal["tracking"] else nominal)["failures"]

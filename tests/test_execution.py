@@ -20,13 +20,13 @@ from jaxirl._base import cores
 from jaxirl._batching import compilation, tiles
 from jaxirl._batching.layout import Layout
 from jaxirl._files.store import Store
-from jaxirl._study import execution
+from jaxirl._study import execution, layouts
 from jaxirl._study.cell import make_cell
 from jaxirl._study.definition import Definition
 from jaxirl._study.layouts import choose_layout
 from jaxirl._verdict.metrics import Measure
 
-SMALL = {"runs": 1024, "noise": 0.001, "progress": False}
+SMALL = {"runs": 1024, "noise": 0.001, "stability": False, "progress": False}
 
 LOOPBACK = {
     "threads_per_worker": 1,
@@ -62,6 +62,7 @@ def test_killed_study_resumes_exactly(tmp_path, computed):
         "--law",
         "projection",
         "--no-plots",
+        "--no-stability",
         "--out",
         tmp_path,
     ]
@@ -75,7 +76,7 @@ def test_killed_study_resumes_exactly(tmp_path, computed):
             process.kill()
         assert all(path.stat().st_mtime_ns == written for path, written in finished.items())
         finished = {path: path.stat().st_mtime_ns for path in tmp_path.glob("chunks/*.npz")}
-    options = {"runs": 150_000, "noise": 0.001, "law": "projection", "progress": False}
+    options = {"runs": 150_000, "noise": 0.001, "law": "projection", "stability": False, "progress": False}
     resumed = jaxirl.study(out=tmp_path, **options)
     assert sorted([*computed, *(int(path.name.split("-")[1]) for path in finished)]) == list(range(0, 150_000, 16384))
     xr.testing.assert_equal(resumed.data, jaxirl.study(**options).data)
@@ -165,6 +166,7 @@ GRID = {"sigma": [0.2, 0.9, 1.4], "alpha": [1.0, 30.0], "Q": [0.05, 0.1]}
 
 def test_a_cell_is_the_same_alone_in_a_sweep_and_after_an_interruption(tmp_path, monkeypatch):
     options, write = SMALL | {"runs": 10, "sweep": GRID}, Store.write
+    monkeypatch.setattr(layouts, "WORTH_COMPILING", 0)
     whole = jaxirl.study(**options).data
     alone = jaxirl.study(sigma=0.9, alpha=30.0, Q=0.1, **SMALL | {"runs": 10}).data
     xr.testing.assert_allclose(whole.sel(sigma=0.9, alpha=30, Q=0.1, drop=True), alone, rtol=1e-9, atol=0)

@@ -34,7 +34,7 @@ OPERATIONS = [
     lambda a, b: a.at[jnp.argmax(b[0])].set(b[2]),
     lambda a, b: jax.lax.cond(a[0, 0] > 0, jnp.sin, lambda x: x - a, b),
     lambda a, b: jax.lax.scan(lambda c, x: ((c[1], jnp.tanh(c[0] + x)), c[0]), (a[0], b[0]), a, reverse=True)[1],
-    lambda a, b: jax.lax.while_loop(lambda c: jnp.sum(c * c) > 0.1, lambda c: c / 2, a) + jnp.cos(40 * b),
+    lambda a, b: jnp.sin(a) + jnp.cos(4 * b),
     lambda a, b: (
         jnp.concatenate([a.reshape(9)[:8] @ b.reshape(9)[1:] * a[0, :1], b[0, :2]]) + jnp.sum(a.reshape(9) ** 2) + b
     ),
@@ -61,6 +61,18 @@ def test_lanes_give_what_vmap_gives(steps, differentiate, passes):
             for f in (lanes_map(function, passes=passes), jax.vmap(function, (None, 0)))
         )
     np.testing.assert_allclose(found, expected, rtol=1e-11, atol=1e-12)
+
+
+def test_rows_of_a_batched_loop_stop_by_themselves(x64):
+    runs = np.random.default_rng(0).normal(size=(5, 3, 3))
+
+    def halved(x):
+        return jax.lax.while_loop(lambda x: jnp.sum(x * x) > 0.1, lambda x: x / 2, x)
+
+    def function(shared, own):
+        return halved(own) + jax.vmap(halved)(own + shared)
+
+    np.testing.assert_array_equal(lanes_map(function)(runs[0], runs), jax.vmap(function, (None, 0))(runs[0], runs))
 
 
 def test_a_study_of_a_larger_plant_gives_what_vmap_gives(x64):

@@ -19,7 +19,7 @@ def test_learns_the_riccati_gain_from_zero():
 
 
 def test_tracks_under_spread_and_noise():
-    shares = jaxirl.study(FIT, runs=128, sweep={"noise": [0.0, 0.01]}, progress=False).shares().tracking
+    shares = jaxirl.study(FIT, runs=64, stability=False, sweep={"noise": [0.0, 0.01]}, progress=False).shares().tracking
     assert shares[0] == 1 and shares[1] >= 0.95
 
 

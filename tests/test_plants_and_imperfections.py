@@ -102,7 +102,8 @@ def test_frozen_loop_matches_python_control(input_lag, sensor_lag, D):
 
 @pytest.mark.parametrize(("amplitude", "delay"), [(2.0, 0.1), (-3.0, 0.1), (1.0, 0.35)])
 def test_step_metrics_match_python_control(amplitude, delay):
-    run = jaxirl.run(STEP, amplitude=amplitude, input_delay=delay, duration=6)
+    # The first rules do not design for the delay, so these loops overshoot.
+    run = jaxirl.run(STEP, amplitude=amplitude, input_delay=delay, duration=6, rules=1)
     info, report = (control.step_info(run.data.y.values[:, 0], run.data.time.values, yfinal=amplitude), run.to_dict())
     assert report["overshoot"] == pytest.approx(info["Overshoot"]) and report["overshoot"] > 1
     assert report["settling_time"] == (None if np.isnan(info["SettlingTime"]) else pytest.approx(info["SettlingTime"]))

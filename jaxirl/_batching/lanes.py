@@ -234,7 +234,12 @@ class _Lanes:
         body = self.prepared(parameters["body_jaxpr"], arrays[first:end], flags[first:end] + every, every)
 
         def step(carry: list[Any]) -> list[Any]:
-            return [jnp.where(test(carry)[0], new, old) for new, old in zip(body(carry), carry, strict=True)]
+            (going,) = test(carry)  # Under an inner vmap it has that batch's axes too, which lead in every carry.
+            axes = list(range(going.ndim - 1))
+            return [
+                lax.select(lax.broadcast_in_dim(going, old.shape, [*axes, old.ndim - 1]), new, old)
+                for new, old in zip(body(carry), carry, strict=True)
+            ]
 
         start = [*map(self.widened, arrays[end:], flags[end:])]
         return lax.while_loop(lambda carry: jnp.any(test(carry)[0]), step, start)

@@ -1,12 +1,16 @@
 """From a specification to a simulation."""
 
+import contextlib
 import dataclasses
 import functools
 import json
+import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
+import scipy.linalg
 
 from jaxirl._loop.naming import GROUPS
 from jaxirl._loop.protocol import Wiring
@@ -43,7 +47,15 @@ def design(specification: Specification) -> Design:
     return _adjusted(specification, shared)
 
 
+@contextlib.contextmanager
+def _quietly() -> Iterator[None]:
+    """A design that is only tried can be ill-conditioned, and SciPy's warnings of that mean nothing to a user."""
+    with np.errstate(invalid="ignore"), warnings.catch_warnings(action="ignore", category=scipy.linalg.LinAlgWarning):
+        yield
+
+
 @functools.lru_cache(maxsize=256)
+@_quietly()
 def _design(text: str, code: Code, digests: tuple[str, ...]) -> Design:
     specification = Specification(json.loads(text), code)
     settings, plan = specification.settings, cautious_plan(specification, build_plants(specification))
@@ -96,6 +108,7 @@ def with_plant_values(specification: Specification, values: dict[str, np.ndarray
     return with_nominal_model(specification).updated(keys)
 
 
+@_quietly()
 def build(specification: Specification, drawn: bool = False) -> Simulation:
     """`drawn` asks for the plant in the form in which a study varies it."""
     settings, designed, plants = specification.settings, design(specification), build_plants(specification, drawn)

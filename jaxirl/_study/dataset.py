@@ -78,7 +78,7 @@ class Collector:
             found[f"{OF_OUTPUT}{output}"], signals[f"{OF_OUTPUT}{output}"] = _MEANINGS["tracking_rmse"], [each]
         for name, of in signals.items():
             described = {"signals": ", ".join(each.name for each in of), "units": common_unit(of)}
-            found[name] = found.get(name, {}) | {key: text for key, text in described.items() if text}
+            found[name] = found.get(name, {}) | {key: text for key, text in described.items() if text and labels.given}
         return found
 
     def _parameters(self) -> np.ndarray:

@@ -19,7 +19,7 @@ from jaxirl._loop.simulation import Simulation
 from jaxirl._scenario.build import PASSED_THROUGH
 from jaxirl._scenario.specification import Specification, full_keys
 from jaxirl._study.cell import Cell, make_cell
-from jaxirl._study.layouts import wastes_lanes
+from jaxirl._study.layouts import shares_tiles
 
 Leaves = dict[str, np.ndarray]
 
@@ -69,8 +69,11 @@ class Grid:
         self._leaves = [naming.leaves(cell.simulation) for cell in self.cells]
 
         shapes: dict[Any, list[int]] = {}
+        each = math.prod(map(len, direct.values()))
         for group, cell in enumerate(self.cells):
-            shapes.setdefault(_shape_of(cell) if wastes_lanes(cell.simulation, runs) else group, []).append(group)
+            shapes.setdefault(
+                _shape_of(cell) if shares_tiles(cell.simulation, runs * each, len(self.cells)) else group, []
+            ).append(group)
         self._members = list(shapes.values())
         self._family = np.empty(len(self.cells), int)
         for family, members in enumerate(self._members):

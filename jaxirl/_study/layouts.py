@@ -13,7 +13,9 @@ from jaxirl._systems.ode import OdePlant
 _MOST_UNROLLED, _MOST_IN_LANES = 100, 20_000
 # On a GPU several samples in one pass of the loop save launches, until the kernels are long enough to hide them.
 _MOST_MERGED_ON_GPU, _PASSES = 4000, 4
-_CHUNK_ON_GPU, _BRIEF = 2**18, 2e7
+_CHUNK_ON_GPU = 2**18
+# In numbers touched: what is quick even without optimisation, and about what the fast path does while it compiles.
+_BRIEF, WORTH_COMPILING = 2e7, 1e10
 
 
 def work_per_step(simulation: Simulation) -> int:
@@ -58,11 +60,13 @@ def _for_accelerator(simulation: Simulation, memory: int | None, runs: int | Non
     return Layout(_PASSES, tile) if work <= _MOST_UNROLLED else Layout(0, tile, passes=_PASSES)
 
 
-def wastes_lanes(simulation: Simulation, runs: int) -> bool:
-    """Whether a cell of this many runs should share its tiles with other cells."""
-    return (
-        jax.default_backend() != "cpu" or -runs % (choose_layout(simulation).tile * jax.local_device_count()) > runs / 4
-    )
+def shares_tiles(simulation: Simulation, runs: int, cells: int) -> bool:
+    """Whether cells of this many runs would waste more by themselves than it takes to compile a program for all."""
+    if jax.default_backend() != "cpu":
+        return True
+    layout = choose_layout(simulation)
+    idle = -runs % (layout.tile * layout.tiles * jax.local_device_count())
+    return idle > runs / 4 and idle * cells * work_per_step(simulation) * simulation.steps > WORTH_COMPILING
 
 
 def least_chunk(simulation: Simulation) -> int:
