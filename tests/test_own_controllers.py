@@ -123,6 +123,8 @@ def test_tuning_a_poor_pi_controller_to_its_requirements():
     poor = jaxirl.Scenario(plant=MOTOR, controller={"kp": 2.0, "ki": 3.0}, requirements=wanted, dt=0.02, duration=6)
     report = jaxirl.tune(poor, progress=False).to_dict()
     assert report["before"]["meets"] < 0.05 and report["tuned"]["meets"] >= 0.95
+    unstable = jaxirl.tune(poor.set({"controller.ki": 3000.0}), steps=60, progress=False).to_dict()
+    assert unstable["before"]["bounded"] < 0.05 and unstable["tuned"]["meets"] >= 0.95
 
 
 class Network(eqx.Module):

@@ -101,7 +101,7 @@ class Margins(Reported):
             f"an added delay of {self.delay:.3g} s": self.delay < math.inf,
             f"{self.spread:.3g} times the stated uncertainty": self.spread < math.inf,
         }
-        places = ", at ".join(text for text, fails in found.items() if fails)
+        places = ", or at ".join(text for text, fails in found.items() if fails)
         return f"The loop first fails at {places}." if places else "No failure was found."
 
     def _table(self) -> tuple[list[str], list[list[Any]]]:

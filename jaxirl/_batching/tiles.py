@@ -59,10 +59,20 @@ def _halved(layout: Layout, error: Exception) -> Layout:
     return dataclasses.replace(layout, tile=layout.tile // 2)
 
 
-def _submit(pool: Executor, function: Callable[..., Any], layout: Layout, shared: Any, runs: Any) -> Callable[[], Any]:
-    count, size = len(jax.tree.leaves(runs)[0]), layout.tile * layout.tiles * local_mesh().size
+def _call_size(layout: Layout) -> int:
+    return layout.tile * layout.tiles * local_mesh().size
 
-    devices = local_mesh().size
+
+def prepared(function: Callable[..., Any], layout: Layout, shared: Any, runs: Any) -> tuple[Any, Any]:
+    """What `compiled` gives for one call's worth of such runs. It is remembered."""
+    one_call = jax.tree.map(lambda x: jax.ShapeDtypeStruct((_call_size(layout), *x.shape[1:]), x.dtype), runs)
+    leaves, structure = jax.tree.flatten((shared, one_call))
+    with jax.enable_x64(True):
+        return compiled(function, layout, structure, tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves))
+
+
+def _submit(pool: Executor, function: Callable[..., Any], layout: Layout, shared: Any, runs: Any) -> Callable[[], Any]:
+    count, size, devices = len(jax.tree.leaves(runs)[0]), _call_size(layout), local_mesh().size
 
     def batch(start: int) -> Any:
         if start + size <= count:
@@ -70,10 +80,8 @@ def _submit(pool: Executor, function: Callable[..., Any], layout: Layout, shared
         return jax.tree.map(lambda x: x[start + dealt(count - start, size, devices)[0]], runs)
 
     with jax.enable_x64(True), _COMPILING:
-        leaves, structure = jax.tree.flatten((shared, batch(0)))
-        shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
-        program, guard = compiled(function, layout, structure, shapes)
-        shared = jax.device_put(shared, NamedSharding(local_mesh(), PartitionSpec()) if local_mesh().size > 1 else None)
+        program, guard = prepared(function, layout, shared, runs)
+        shared = jax.device_put(shared, NamedSharding(local_mesh(), PartitionSpec()) if devices > 1 else None)
 
     def call(start: int) -> Any:
         with jax.enable_x64(True), guard:

@@ -25,7 +25,7 @@ def sensitivity(sizes: dict[str, float], position: dict[str, float], ax: Axes) -
     ax.bar_label(bars, [f"{position[name]:+.2f}" for name in names], padding=3, size="small")
     ax.margins(x=0.12)
     title = "Sensitivity; each label is the worst plant's place in the range, −1 to +1"
-    return finish(ax, "mean change of log RMSE from mid-range to the edge", "plant parameter", title)
+    return finish(ax, "mean change of the log error from mid-range to the edge", "plant parameter", title)
 
 
 def limits(rows: dict[str, dict[str, Any]], ax: Any) -> list[Axes]:

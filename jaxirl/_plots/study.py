@@ -178,28 +178,29 @@ def comparison(table: Any, learning: list[str], ax: Any) -> list[Axes]:
         "failure_rate": "failure rate", "tracking_rmse": "RMSE, last quarter", "overall_rmse": "RMSE, whole run",
         "effort": "effort (RMS input)", "overshoot": "overshoot (%)", "settling_time": "settling time (s)",
     }  # fmt: skip
+    if "meets" in table:
+        table, titles = table.assign(failure_rate=1 - table["meets"]), titles | {"failure_rate": "misses a requirement"}
     names = [name for name in titles if table[name].notna().any()]
-    drawn = panels(ax, len(names))
+    drawn, places = panels(ax, len(names)), range(len(table))
     for number, (panel, name) in enumerate(zip(drawn, names, strict=False)):
         values = table[name].to_numpy(float)
+        longest = 1 if name == "failure_rate" else np.max(values, where=np.isfinite(values), initial=0) or 1
+        look = {"color": [colour(0 if law in learning else 5) for law in table.index], "edgecolor": "w"}
         bars = panel.barh(
-            range(len(table)),
-            np.where(np.isfinite(values), values, 0),
-            color=[colour(0 if law in learning else 5) for law in table.index],
+            places,
+            np.nan_to_num(values, posinf=1.1 * longest),
+            hatch=np.where(np.isinf(values), "///", "").tolist(),
+            **look,
         )
-        panel.bar_label(
-            bars,
-            [f"{value:.2g}" if value < 100 else f"{value:.0f}" if value < 1e5 else f"{value:.1e}" for value in values],
-            padding=2,
-            size="small",
-        )
-        panel.set_yticks(range(len(table)), [literal(law) if number % 3 == 0 else "" for law in table.index])
-        panel.set(
-            xlim=(0, 1.5 * (np.max(values, where=np.isfinite(values), initial=0) or 1)), ylim=(len(table) - 0.4, -0.6)
-        )
-        panel.set_xticks([])  # The bars carry their values.
+        panel.bar_label(bars, [*map(_bar_value, values)], padding=2, size="small")
+        panel.set_yticks(places, [literal(law) if number % 3 == 0 else "" for law in table.index])
+        panel.set(xlim=(0, 1.5 * longest), ylim=(len(table) - 0.4, -0.6), xticks=[])  # The bars carry their values.
         finish(panel, titles[name], "").grid(False, axis="y")
     return drawn
+
+
+def _bar_value(value: float) -> str:
+    return "∞" if np.isinf(value) else f"{value:.0f}" if 100 <= value < 1e5 else f"{value:.2g}"
 
 
 def sensitivity(indices: Any, ax: Axes) -> Axes:

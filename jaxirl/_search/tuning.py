@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
 from jaxirl._base.types import Array
 from jaxirl._batching import tiles
@@ -36,6 +37,8 @@ _AIM, _TIE_BREAK = 0.8, 0.3
 _PATIENCE = 8
 _SLOWINGS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
 _QUICK_WORK = 700
+# A controller with so few numbers is first searched by trial: all together by these logarithms, and never further.
+_FEW, _OVERALL_LEVELS, _FURTHEST = 8, (0.0, -0.7, -1.5, -3.0, -5.0, 0.7, 1.5, 3.0), 6.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -199,6 +202,27 @@ class Tuner:
         self.cell, self.whitening = cell, coordinates.whitening(cell.simulation, _typical_data(cell))
         return factor, checked[factor]
 
+    def _by_trial(self, pool: Any, origin: Any, must_bound: int) -> tuple[Any, float]:
+        """The best point that a simplex search finds, and its loss.
+
+        A few gains often lie along a narrow valley, or start where every run diverges, and gradients cross neither.
+        """
+        import scipy.optimize
+
+        flat, unflatten = ravel_pytree(origin)
+
+        def point(vector: np.ndarray) -> Any:
+            return jax.device_get(unflatten(vector.astype(flat.dtype)))
+
+        def loss(vector: np.ndarray) -> float:
+            found, bounded = self._validate(pool, point(vector))
+            return found if bounded >= must_bound and np.abs(vector).max() <= _FURTHEST else 2 * FAILURE_COST + found
+
+        start = min((np.full(len(flat), level) for level in _OVERALL_LEVELS), key=loss)
+        options = {"initial_simplex": start + 0.7 * np.eye(len(flat) + 1, len(flat), -1), "fatol": 1e-4, "xatol": 0.02}
+        found = scipy.optimize.minimize(loss, start, method="Nelder-Mead", options=options | {"maxfev": self.steps})
+        return point(found.x), float(found.fun)
+
     def optimise(self, rate: float, report: Callable[[int, float], None]) -> Tuned:
         import optax  # Slow to import, and only needed here.
 
@@ -216,7 +240,11 @@ class Tuner:
                 slowed, (loss, must_bound) = self._slow_down(pool, origin)
                 state = adam.init(point)
                 validation.append(loss)
-                for step in range(self.steps if must_bound else 0):
+                few = sum(x.size for x in origin.values()) <= _FEW and not self.cell.simulation.controller.learners
+                if few and (tried := self._by_trial(pool, origin, must_bound))[1] < loss * (1 - 1e-9):
+                    point, best, best_step = tried[0], tried[0], 1
+                    training, validation, must_bound = [loss], [loss, tried[1]], self._validate(pool, best)[1]
+                for step in range(len(training), self.steps if must_bound else 0):
                     loss, gradient, share = self._gradient(pool, point, step)
                     # Weights that satisfy a Bellman equation exactly can turn chaotic when moved at all.
                     if share and exploded[:1] == [0] and (loop := self._chaotic_loop(pool, point, step, held)):

@@ -1,11 +1,13 @@
 """Compute chunks of a study in this process."""
 
 import collections
+import concurrent.futures
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxirl._batching import tiles
@@ -16,7 +18,7 @@ from jaxirl._study.grid import Batch
 from jaxirl._study.layouts import choose_layout
 from jaxirl._verdict.metrics import Measure, Metrics
 
-_CHUNKS_AHEAD = 3
+_CHUNKS_AHEAD, _MOST_COMPILED_AHEAD = 3, 32
 Parts = list[tuple[np.ndarray, Batch]]
 
 
@@ -63,8 +65,27 @@ def blank(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     return np.full(shape, np.nan) if dtype.kind == "f" else np.ones(shape, dtype)
 
 
+def _compile_side_by_side(definition: Definition, chunks: Sequence[Chunk]) -> None:
+    """Cells of different shapes, as in a comparison of laws, need a program each, and one compilation uses one core."""
+    if jax.default_backend() != "cpu" or not 1 < len(definition.grid.cells) <= _MOST_COMPILED_AHEAD:
+        return
+    batches = [
+        batch
+        for chunk in chunks[:_MOST_COMPILED_AHEAD]
+        for _, batch in parts_of(definition, chunk._replace(stop=chunk.start + 1))
+    ]
+    with thread_pool() as pool:
+        compiling = []
+        for batch in {jax.tree.structure(batch.simulation): batch for batch in batches}.values():
+            layout = choose_layout(batch.simulation)
+            measure = Measure(layout.unrolled, **definition.wanted)  # type: ignore[arg-type]
+            compiling.append(pool.submit(tiles.prepared, measure, layout, batch.simulation, batch.runs))
+        concurrent.futures.wait(compiling)  # Any error comes again when the runs start.
+
+
 def locally(definition: Definition, chunks: Sequence[Chunk]) -> Iterator[tuple[Chunk, Metrics]]:
     """A few chunks are always under way, so that the cores work on while the caller stores one."""
+    _compile_side_by_side(definition, chunks)
     with thread_pool() as pool:
         pending: collections.deque[tuple[Chunk, Callable[[], Metrics]]] = collections.deque()
         for chunk in chunks:
