@@ -139,3 +139,17 @@ def test_a_batch_of_nonlinear_plants_gives_what_diffrax_gives():
         plant="pendulum", controller={"kp": 2, "ki": 4, "kd": 0.5}, runs=4, dt=0.05, duration=5, progress=False
     )
     assert found.replay(3).to_dict()["overall_rmse"] == pytest.approx(found.data.overall_rmse[3].item(), rel=1e-7)
+
+
+@pytest.mark.parametrize("case", ["robust-projection", "guarded", "gradient"])
+def test_the_whole_run_can_be_one_kernel(case, x64):
+    cell = make_cell(jaxirl.Scenario(law="projection" if case == "gradient" else case)._specification, 4)
+
+    def slope(simulation, run):
+        def error(critic):
+            return jaxirl.simulate(simulation.replace({"observer.critic": critic * run[0]})).tracking_rmse
+
+        return jax.grad(error)(simulation.controller.observer.critic)
+
+    function = lanes_map(slope if case == "gradient" else Measure(0))
+    assert not compilation.beyond_one_kernel(jax.make_jaxpr(function)(cell.simulation, cell.runs(0, 4)).jaxpr)

@@ -50,7 +50,7 @@ class Run(Reported):
 
     def __init__(self, data: xr.Dataset, scenario: Scenario | None = None, state: Any = None) -> None:
         for name in [name for name in data.coords if str(name).endswith("_name") and name not in data.xindexes]:
-            data = data.set_xindex(name)
+            data = data.set_xindex(str(name))
         self.data, self._scenario, self._state = data, scenario, state
         self._facts = facts = json.loads(data.attrs["report"])
         self.status: str = facts["status"]

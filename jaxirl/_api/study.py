@@ -86,7 +86,7 @@ def study(
         seed = scenario._specification.settings.simulation.seed
         notes = Scenario._of(definition.cell_specification(0), scenario._notes).notes + remarks.notes(definition)
         choices, by_cell = remarks.choices(definition)
-        records = {"study": record, "notes": notes, "choices": choices, "choices_by_cell": by_cell}
+        records: dict[str, Any] = {"study": record, "notes": notes, "choices": choices, "choices_by_cell": by_cell}
         records["distinct"] = remarks.distinct_runs(definition)
         data.attrs = results.stamp("study", scenario.to_dict(), seed, **records) | (
             {"rules": 1} if definition.pooled else {}
@@ -126,7 +126,7 @@ def record_of(definition: Definition) -> dict[str, Any]:
 def _same_in_format_1(stored: dict[str, Any], definition: Definition) -> bool:
     """Whether this is the call that began the stored study, when stability was off unless asked for."""
     theirs = Definition(Specification(stored["scenario"]), stored["runs"], dict(stored["sweep"]), stored["transients"])
-    ours = definition.record() | {"stability": None}
+    ours: dict[str, Any] = definition.record() | {"stability": None}
     ours["scenario"] = as_in_format_1(ours["scenario"], stored["scenario"])
     same = fingerprint(theirs.record()) == fingerprint(ours) and stored["stability"] == bool(definition.stability)
     return same and stored.get("code") == format_1_identity(

@@ -172,7 +172,7 @@ class Study(Reported):
             )
             for row, index, order in zip(rows, indices.index.tolist(), indices.order.tolist(), strict=True):
                 ranked = [{"name": names[i], "index": index[i], **titles[i]} for i in order]
-                found[row] = {
+                found[int(row)] = {
                     "sensitivity": ranked,
                     "sensitivity_of": str(metrics[row]),
                     "sensitivity_resolution": indices.resolution,

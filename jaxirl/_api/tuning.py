@@ -116,7 +116,8 @@ class Tuning(Reported):
         )
 
     def _tables(self) -> list[Table]:
-        report, tables = self._report(), []
+        tables: list[Table] = []
+        report = self._report()
         if self._assessment:
             header = [self._tested_on(), "bounded", "tracks", "meets all", "median RMSE", "whole run", "effort"]
             rows = [

@@ -26,7 +26,8 @@ Tree = Any
 
 def parse(text: str) -> Tree:
     limits.require_at_most("the length of an expression", len(text), limits.EXPRESSION_LENGTH, "Shorten it.")
-    text, position, words, parts = text.strip().replace("\u2212", "-"), 0, [], []
+    words: list[str] = []
+    text, position, parts = text.strip().replace("\u2212", "-"), 0, []
     while position < len(text):
         if not (token := _TOKEN.match(text, position)):
             raise InputError(f"{text[:60]!r} holds {text[position:].strip()[0]!r}. {_ALLOWED}")

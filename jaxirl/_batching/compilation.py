@@ -63,15 +63,20 @@ def _using_every_argument(function: Callable[..., Any]) -> Callable[..., Any]:
         total = sum(x.reshape(-1)[0].astype(float) for x in jax.tree.leaves(arguments) if x.size)
         (first, *others), structure = jax.tree.flatten(function(*arguments))
         never = (total > 1) & (total < 0)
-        return structure.unflatten([jnp.where(never, jnp.zeros_like(first), first), *others])
+        return jax.tree.unflatten(structure, [jnp.where(never, jnp.zeros_like(first), first), *others])
 
     return kernel
+
+
+def beyond_one_kernel(jaxpr: core.Jaxpr) -> set[str]:
+    """The operations that keep a program from being one kernel, without which a small step is several times slower."""
+    return {x.primitive.name for x in equations(jaxpr)} - _KERNEL_PRIMITIVES
 
 
 def _as_one_kernel(function: Any, *arguments: Any) -> Any:
     from jax.experimental.xla_metadata import set_xla_metadata
 
-    if all(x.primitive.name in _KERNEL_PRIMITIVES for x in equations(function.trace(*arguments).jaxpr.jaxpr)):
+    if not beyond_one_kernel(function.trace(*arguments).jaxpr.jaxpr):
         return set_xla_metadata(function(*arguments), **ONE_KERNEL)
     return function(*arguments)
 

@@ -62,6 +62,14 @@ def branches_together(equation: Any, index_varies: bool) -> bool:
     return equation.primitive.name == "cond" and not index_varies and not equation.params.get("branches_platforms")
 
 
+def _for_every_platform(equation: Any) -> Any:
+    """The branch of a choice by platform that CPUs and GPUs share, if any. `jnp.diag` makes such a choice."""
+    platforms = equation.params.get("branches_platforms") or ()
+    if None not in platforms or any({"cpu", "cuda", "rocm"} & set(names or ()) for names in platforms):
+        return None
+    return equation.params["branches"][platforms.index(None)]
+
+
 def _varying(equation: Any, flags: list[bool]) -> list[bool]:
     """Which results differ between runs. A loop counter must not seem to, or every branch on it would be run."""
 
@@ -108,6 +116,8 @@ class Graph:
     def _equation(self, equation: Any, operands: tuple[Node, ...]) -> list[Node]:
         if equation.primitive.name in CALLS:
             return self.add(equation.params.get("jaxpr") or equation.params["call_jaxpr"], operands)
+        if (branch := _for_every_platform(equation)) is not None:
+            return self.add(branch, operands[1:])
         key = (equation.primitive, *operands, *equation.params.items())
         if key not in self._seen:
             shapes, flags = [v.aval.shape for v in equation.outvars], _varying(equation, [x.varies for x in operands])

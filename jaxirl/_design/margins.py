@@ -137,7 +137,7 @@ def _input_margins(loop: System, i: int) -> LoopMargins:
 def essential(loop: System) -> System:
     """Without the states that no input moves or no output sees."""
     n = len(loop.A)
-    pattern = np.block([[loop.A != 0, loop.B.any(axis=1)[:, None]], [loop.C.any(axis=0), False]])
+    pattern = np.block([[loop.A != 0, loop.B.any(axis=1, keepdims=True)], [loop.C.any(axis=0), False]])
     kept = coupled_states(pattern)[:n]
     return System(loop.A[np.ix_(kept, kept)], loop.B[kept], loop.C[:, kept], loop.D, loop.dt) if kept.any() else loop
 

@@ -28,7 +28,7 @@ _SCOPE = re.compile(
 TIME_NAME = re.compile(r"^t$|^t\W|^t_|time(?!\s*_?step)|zeit|temps|tiempo|sec|stamp", re.IGNORECASE)
 _LONGEST_HEADING = 10_000
 _TIDY = str.maketrans({"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\u2019": "'", "\u200b": None})
-_TIDY |= {code: code - 0xFEE0 for code in (*range(0xFF10, 0xFF1A), 0xFF0B, 0xFF0D, 0xFF0E)}  # Full-width numbers.
+_TIDY |= {code: chr(code - 0xFEE0) for code in (*range(0xFF10, 0xFF1A), 0xFF0B, 0xFF0D, 0xFF0E)}  # Full-width numbers.
 
 
 @dataclasses.dataclass(frozen=True)

@@ -51,7 +51,7 @@ def clock_seconds(cells: list[str], heading: str, unit: Unit | None, order: str 
     }
     faults = {name: (int(np.isnan(x).sum()), bool(np.any(np.diff(x) < 0))) for name, x in ways.items()}
     best = [name for name in ways if faults[name] == min(faults.values())]
-    if len(best) > 1 and "." not in first[:3] and not np.array_equal(*ways.values(), equal_nan=True):
+    if len(best) > 1 and "." not in first[:3] and not np.array_equal(ways[best[0]], ways[best[1]], equal_nan=True):
         raise InputError(
             f"the date {first!r} is ambiguous, since no row shows whether the day or the month comes first. Say "
             f"day-first or month-first with {table_option('date_order')}."

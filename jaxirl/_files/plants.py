@@ -186,8 +186,8 @@ def _names(settings: dict[str, Any], others: dict[str, Any]) -> dict[str, list[s
 
 def _locate(path: Path, variables: dict[str, Any], section: str) -> tuple[dict[str, Any], list[str]]:
     """The table that holds the system: the file itself, its section, or its one struct that has one."""
-    forms = [("A", "B"), ("a", "b"), ("num", "den"), ("Num", "Den")]
-    forms += [(name,) for gain in _GAINS for name in (gain, gain.capitalize())] * (section == "controller")  # type: ignore[misc]
+    forms: list[tuple[str, ...]] = [("A", "B"), ("a", "b"), ("num", "den"), ("Num", "Den")]
+    forms += [(name,) for gain in _GAINS for name in (gain, gain.capitalize())] * (section == "controller")
 
     def has_plant(table: Any) -> bool:
         return isinstance(table, dict) and any(all(table.get(name) is not None for name in form) for form in forms)

@@ -4,7 +4,6 @@ The regressor is z_ij = Z_i·Z_j − Z′_i·Z′_j for i ≤ j, so a step has r
 features' triangle is kept as its wrapped diagonals, which all have one length and need no index arithmetic.
 """
 
-import functools
 from typing import Self
 
 import equinox as eqx
@@ -20,11 +19,9 @@ from jaxirl._learning.law import Weights
 _FEW = 4
 
 
-@functools.cache
-def _places(f: int) -> list[tuple[np.ndarray, np.ndarray]]:
-    """The rows and columns of each diagonal. The middle one of an even size would repeat itself, and is halved."""
-    starts = [np.arange(f // 2 if 2 * k == f else f) for k in range(f // 2 + 1)]
-    return [(np.minimum(i, (i + k) % f), np.maximum(i, (i + k) % f)) for k, i in enumerate(starts)]
+def _lengths(f: int) -> list[int]:
+    """Of each diagonal. The middle one of an even size would repeat itself, and is halved."""
+    return [f // 2 if 2 * k == f else f for k in range(f // 2 + 1)]
 
 
 class PackedWeights(eqx.Module):
@@ -42,16 +39,19 @@ class PackedWeights(eqx.Module):
     @classmethod
     def of(cls, weights: Weights) -> Self:
         theta, f = jnp.asarray(weights.theta), weights.actor.shape[1]
-        rows, columns = np.concatenate(_places(f), axis=1)
-        bands = jnp.split(theta[rows, columns], list(range(f, len(rows), f)))
-        return cls(tuple(bands), theta[:f, f:].T, jnp.triu(theta[f:, f:]), weights.actor)
+        symmetric = jnp.triu(theta[:f, :f]) + jnp.triu(theta[:f, :f], 1).T
+        # Rows that are one entry longer turn diagonals into columns. The gradient of indexing would be slow.
+        skewed = jnp.pad(jnp.concatenate([symmetric, symmetric], axis=1).reshape(-1), (0, f)).reshape(f, -1)
+        bands = tuple(skewed[:length, k] for k, length in enumerate(_lengths(f)))
+        return cls(bands, theta[:f, f:].T, jnp.triu(theta[f:, f:]), weights.actor)
 
     def unpacked(self) -> Weights:
-        (m, f), stored = self.actor.shape, jnp.concatenate([*self.bands, jnp.zeros(1, self.actor.dtype)])
-        index = np.full((f, f), len(stored) - 1)
-        index[tuple(np.concatenate(_places(f), axis=1))] = np.arange(len(stored) - 1)
+        m, f = self.actor.shape
+        columns = jnp.stack([jnp.pad(band, (0, f - len(band))) for band in self.bands], axis=1)
+        straight = jnp.pad(columns, ((0, 0), (0, 2 * f + 1 - len(self.bands)))).reshape(-1)[:-f].reshape(f, -1)
+        features = straight[:, :f] + straight[:, f:].T
         return Weights(
-            jnp.block([[stored[index], self.cross.T], [jnp.zeros((m, f), stored.dtype), self.corner]]), self.actor
+            jnp.block([[features, self.cross.T], [jnp.zeros((m, f), features.dtype), self.corner]]), self.actor
         )
 
     def squared_size(self) -> Array:
@@ -73,8 +73,7 @@ class Regressor:
         (self.F, self.mu), (self.G, self.nu) = last, now
         f, m = len(self.F), len(self.mu)
         F_twice, G_twice = (jnp.concatenate([x, x[: f // 2]]) for x in (self.F, self.G))
-        lengths = [len(rows) for rows, _ in _places(f)]
-        self.shifted = [(F_twice[k : k + n], G_twice[k : k + n]) for k, n in enumerate(lengths)]
+        self.shifted = [(F_twice[k : k + n], G_twice[k : k + n]) for k, n in enumerate(_lengths(f))]
         self.corner = np.triu(np.ones((m, m), self.F.dtype)) * (
             jnp.outer(self.mu, self.mu) - jnp.outer(self.nu, self.nu)
         )

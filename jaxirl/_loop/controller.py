@@ -94,7 +94,9 @@ class Controller(Policy):
 
     @property
     def is_random(self) -> bool:
-        sources = [(x.weight_spread, x.probing and x.probing.amplitude, x.random_start) for x in self.learners.values()]
+        sources: list[Any] = [
+            (x.weight_spread, x.probing and x.probing.amplitude, x.random_start) for x in self.learners.values()
+        ]
         return any(np.any(width) for widths in sources for width in widths)
 
     def frozen(self) -> Self:

@@ -38,7 +38,8 @@ def roll_out(simulation: Simulation, run: Array, recording: Recording) -> Outcom
     wiring, dtype = controller.wiring, controller.wiring.dt.dtype
     scored_from, stride = tally.scored_from(simulation), -(-steps // max(recording.snapshots, 1))
     settled: Array = simulation.yardstick and simulation.yardstick.settled
-    jumps, ends = settled is not None, np.array([scored_from, steps - 1], np.int32)
+    ends: Array = np.array([scored_from, steps - 1], np.int32)
+    jumps = settled is not None
     if jumps:
         every = jnp.arange(steps, dtype=jnp.int32)
         ends = jnp.stack([jnp.min(jnp.where(settled, every, steps)), jnp.max(jnp.where(settled, every, 0))])

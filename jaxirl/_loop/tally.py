@@ -25,7 +25,8 @@ def empty(simulation: Simulation) -> Tally:
 
 def add(tally: Tally, simulation: Simulation, signals: Tally, reference: Array, sample: Array, settled: Array) -> Tally:
     wiring, y = simulation.controller.wiring, signals["y"]
-    estimate, tracked = signals.get("estimate", y), pick(y, wiring.tracked)
+    estimate: Array = signals.get("estimate", y)
+    tracked = pick(y, wiring.tracked)
     squares = (reference - tracked) ** 2
     scored = (sample >= scored_from(simulation)).astype(y.dtype)
     # Outputs and not states: a state that no output sees may ramp for ever while the loop tracks.

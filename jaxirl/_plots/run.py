@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -37,7 +38,7 @@ def _sizes(values: np.ndarray) -> np.ndarray:
 
 def _shade_learnt(data: xr.Dataset, ax: Axes) -> None:
     if "in_charge" in data and (learnt := data.in_charge.values[:, 0] > 0).any():
-        look = {"color": colour(2), "alpha": 0.15, "linewidth": 0, "label": "learnt policy\nin charge"}
+        look: dict[str, Any] = {"color": colour(2), "alpha": 0.15, "linewidth": 0, "label": "learnt policy\nin charge"}
         ax.fill_between(data.time, 0, 1, learnt, transform=ax.get_xaxis_transform(), **look)
 
 

@@ -117,7 +117,12 @@ def bands(data: xr.Dataset, ax: Axes) -> Axes:
             # A band that diverges fills the plot, and does not vanish from it.
             y, shade = data.y.values[:, :, place].clip(bottom, top), colour(place % 6)
             for low, high, alpha, name in ((0, 4, 0.18, "5% to 95%"), (1, 3, 0.35, "25% to 75%")):
-                look = {"color": shade, "alpha": alpha, "linewidth": 0, "label": None if place else name}
+                look: dict[str, Any] = {
+                    "color": shade,
+                    "alpha": alpha,
+                    "linewidth": 0,
+                    "label": None if place else name,
+                }
                 panel.fill_between(data.time, y[low], y[high], **look)
             name = "median" if len(group) == 1 else literal(labels[place].name)
             panel.plot(data.time, y[2], color=shade, linewidth=1.2, label=name)
@@ -185,7 +190,7 @@ def comparison(table: Any, learning: list[str], ax: Any) -> list[Axes]:
     for number, (panel, name) in enumerate(zip(drawn, names, strict=False)):
         values = table[name].to_numpy(float)
         longest = 1 if name == "failure_rate" else np.max(values, where=np.isfinite(values), initial=0) or 1
-        look = {"color": [colour(0 if law in learning else 5) for law in table.index], "edgecolor": "w"}
+        look: dict[str, Any] = {"color": [colour(0 if law in learning else 5) for law in table.index], "edgecolor": "w"}
         bars = panel.barh(
             places,
             np.nan_to_num(values, posinf=1.1 * longest),

@@ -101,7 +101,9 @@ def with_plant_values(specification: Specification, values: dict[str, np.ndarray
     plant = build_plants(specification, drawn=True).plant
     by_matrices = not isinstance(plant, OdePlant) and FormulaPlant.of(plant).recipe is stored
     own = {"x0", "dead_time", *("ABCD" if by_matrices else "")} - set(specification.settings.plant.parameters)
-    keys = {f"plant.{name}" if name in own else f"plant.parameters.{name}": value for name, value in values.items()}
+    keys: dict[str, Any] = {
+        f"plant.{name}" if name in own else f"plant.parameters.{name}": value for name, value in values.items()
+    }
     if by_matrices:
         matrices = {f"plant.{name}": value for name, value in plant.values().items() if name in "ABCD"}
         keys = matrices | dict.fromkeys(["plant.num", "plant.den", "plant.roots"]) | keys

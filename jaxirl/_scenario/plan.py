@@ -187,7 +187,9 @@ def _check_model(model: System, section: str) -> list[str]:
 def _tracked_outputs(specification: Specification, model: System) -> tuple[tuple[int, ...], list[str]]:
     steady, (p, m) = SteadyState(model), model.D.shape
     stated, names = specification.settings.simulation.tracked_outputs, specification.settings.plant.outputs
-    given = stated and [index_of("simulation.tracked_outputs", each, names, "outputs") for each in stated]
+    given = (
+        None if stated is None else [index_of("simulation.tracked_outputs", each, names, "outputs") for each in stated]
+    )
     if given is not None and (not given or max(given) >= p or len(set(given)) < len(given)):
         raise InputError(f"simulation.tracked_outputs must list different outputs from 0 to {p - 1}, but is {given}.")
     holdable = steady.holdable()[: surroundings.reference_columns(specification)]

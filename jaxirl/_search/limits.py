@@ -1,6 +1,7 @@
 """How much gain, delay and uncertainty a loop can take: the first failure along rays from the nominal plant."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -115,8 +116,8 @@ class _Bench:
         return first_failures(trial, self.inputs, np.r_[0, np.geomspace(0.02, math.log(MOST_GAIN), 63)], self.criteria)
 
     def multiples(self) -> dict[str, Failure]:
-        def trial(rays: np.ndarray, multiples: np.ndarray) -> Metrics:
-            return self.run(len(rays), points=self.corners[rays], multiple=multiples[:, None])
+        def trial(rays: np.ndarray, multiples: np.ndarray, first: int = 0) -> Metrics:
+            return self.run(len(rays), points=self.corners[first + rays], multiple=multiples[:, None])
 
         if not self.box.labels:
             return dict.fromkeys(self.criteria, Failure())
@@ -131,12 +132,8 @@ class _Bench:
             fitted = np.sign((np.argsort(np.argsort(errors)) - len(errors) / 2) @ self.corners)
             flips = 1 - 2 * np.eye(len(fitted))[np.random.default_rng(len(errors)).permutation(len(fitted))[:31]]
             first, self.corners = len(self.corners), np.vstack([self.corners, fitted, flips * self.corners[best.ray]])
-            nearer = first_failures(
-                lambda rays, at, first=first: trial(rays + first, at),
-                len(flips) + 1,
-                best.distance * np.linspace(0, 1, 5),
-                self.criteria,
-            )  # type: ignore[misc]
+            near = best.distance * np.linspace(0, 1, 5)
+            nearer = first_failures(functools.partial(trial, first=first), len(flips) + 1, near, self.criteria)
             found |= {
                 name: Failure(x.distance, x.ray + first)
                 for name, x in nearer.items()

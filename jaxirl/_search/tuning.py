@@ -212,7 +212,7 @@ class Tuner:
         flat, unflatten = ravel_pytree(origin)
 
         def point(vector: np.ndarray) -> Any:
-            return jax.device_get(unflatten(vector.astype(flat.dtype)))
+            return jax.device_get(unflatten(jnp.asarray(vector, flat.dtype)))
 
         def loss(vector: np.ndarray) -> float:
             found, bounded = self._validate(pool, point(vector))

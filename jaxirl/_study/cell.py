@@ -45,7 +45,7 @@ def make_cell(specification: Specification, runs: int) -> Cell:
     spread = settings.uncertainty.initial_weights
     if spread is not None and simulation.controller.learners:
         width = np.asarray(spread, simulation.threshold.dtype)
-        loops = {
+        loops: dict[str, Any] = {
             name: dataclasses.replace(x, weight_spread=width) for name, x in simulation.controller.learners.items()
         }
         simulation = dataclasses.replace(simulation, controller=dataclasses.replace(simulation.controller, **loops))

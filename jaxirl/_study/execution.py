@@ -45,7 +45,7 @@ def parts_of(definition: Definition, chunk: Chunk) -> Parts:
     return list(definition.grid.batches(np.arange(chunk.cell, chunk.cell + chunk.cells), chunk.start, chunk.stop))
 
 
-def start_chunk(pool: Executor, chunk: Chunk, parts: Parts, wanted: dict[str, bool]) -> Callable[[], Metrics]:
+def start_chunk(pool: Executor, chunk: Chunk, parts: Parts, wanted: dict[str, Any]) -> Callable[[], Metrics]:
     waiting = [(places, start_batch(pool, batch, **wanted)) for places, batch in parts]
 
     def wait() -> Metrics:

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -87,7 +88,7 @@ class Knobs:
         found = fixed | drawn
         for key in [key for key in values if key.startswith("plant.")]:
             (name, index), start = split_entry(key.removeprefix("plant.")), self.knobs[key].value
-            place = (slice(None), *index)
+            place: Any = (slice(None), *index)
             found[name][place] = (
                 found[name][place] * (values[key] / start) if start else found[name][place] + values[key]
             )

@@ -21,7 +21,7 @@ def nature_notes(cell: Cell) -> list[str]:
     drawn, nominal = sampler.draw(0, count), plant.values()
     A, B, C = (
         np.concatenate(
-            [nominal[name][None], np.broadcast_to(drawn.get(name, nominal[name]), (count, *nominal[name].shape))]
+            [nominal[name][None], np.broadcast_to((nominal | drawn)[name], (count, *nominal[name].shape))]
         ).astype(float)
         for name in "ABC"
     )

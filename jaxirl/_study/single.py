@@ -57,7 +57,7 @@ def run_in_full(
         program = for_one_run(_run, is_brief(simulation), "snapshots", "linearise")
         linearise = loop_size(simulation) <= limits.LOOP_STATES
         outcome, metrics, matrices = jax.device_get(program(simulation, np.asarray(index), snapshots, linearise))
-    report = reporting.run_report(simulation, outcome, metrics, matrices, labels) | {"run": index}
+    report: dict[str, Any] = reporting.run_report(simulation, outcome, metrics, matrices, labels) | {"run": index}
     if baseline is not None:
         if baseline is not simulation.controller:
             other = dataclasses.replace(simulation, controller=baseline)

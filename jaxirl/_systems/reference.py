@@ -55,9 +55,8 @@ class Reference(eqx.Module):
         if steps <= _BLOCK:
             return block(0)
         parts = jax.lax.map(jax.checkpoint(block), jnp.arange(0, steps, _BLOCK, dtype=jnp.int32))
-        return {
-            name: {"lowest": jnp.min, "highest": jnp.max}.get(name, jnp.sum)(x, axis=0) for name, x in parts.items()
-        }
+        combined: dict[str, Callable[..., Array]] = {"lowest": jnp.min, "highest": jnp.max}
+        return {name: combined.get(name, jnp.sum)(x, axis=0) for name, x in parts.items()}
 
     def _shape(self, t: Array) -> Array:
         match self.kind:

@@ -31,7 +31,7 @@ class Unmodelled(eqx.Module):
     def weighted(cls, low: float, crossover: float, high: float, dt: float | None) -> Self:
         rate = crossover * math.sqrt((high**2 - 1) / (1 - low**2))
         if dt is None:
-            return cls(*map(np.asarray, (-rate, (low - high) * rate, high)))
+            return cls(np.asarray(-rate), np.asarray((low - high) * rate), np.asarray(high))
         # The largest low + k(z − 1)/(z − pole) that stays under the weight up to the Nyquist frequency.
         pole, s = math.exp(-rate * dt), 1j * np.geomspace(1e-4 * min(rate * dt, 1), math.pi, 4000) / dt
         shape, bound = np.expm1(s * dt) / (np.exp(s * dt) - pole), np.abs((high * s + low * rate) / (s + rate))

@@ -54,7 +54,9 @@ def loop_matrices(simulation: Simulation, outcome: Outcome) -> tuple[Array, Arra
         world, seen = loaded.step(to_world(both[:n]), last, reference)
         return to_vector(world), loaded.simulation.imperfections.amplified(seen["u"], 0)
 
-    moved, C = jax.jacfwd(step)(jnp.concatenate([jnp.zeros_like(vector), loop.simulation.imperfections.load]))
+    moved, C = jax.jacfwd(step)(
+        jnp.concatenate([jnp.zeros_like(vector), loop.simulation.controller.wiring.resting_input()])
+    )
     return moved[:, :n], moved[:, n:], C[:, :n]
 
 

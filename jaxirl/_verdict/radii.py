@@ -15,7 +15,7 @@ _STAGES, _ACCURACY = (5, 4, 3, 3, 3, 3, 3), 1e-9
 def spectral_radii(matrices: np.ndarray) -> np.ndarray:
     finite = np.isfinite(matrices).all(axis=(1, 2))
     usable, radii = matrices if finite.all() else matrices[finite], np.full(len(matrices), np.inf)
-    kept = margins.coupled_states(usable.any(axis=0))
+    kept = margins.coupled_states(np.asarray(usable.any(axis=0)))
     coupled = np.ascontiguousarray(usable[:, kept][:, :, kept], float)
     found = np.zeros(len(coupled))
     if coupled.size:

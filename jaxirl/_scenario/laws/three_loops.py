@@ -94,7 +94,8 @@ class ThreeLoops(Kind):
         return []
 
     def tunable(self, simulation: Simulation) -> dict[str, str]:
-        learners, keys, present = simulation.controller.learners, {}, simulation.parameters()
+        keys: dict[str, str] = {}
+        learners, present = simulation.controller.learners, simulation.parameters()
         random = any(learner.random_start for learner in learners.values())
         for loop, learner in learners.items():
             own = {name: key for name, key in _OF_A_LEARNER.items() if not (random and name in ("actor", "critic"))}
