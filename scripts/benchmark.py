@@ -59,7 +59,7 @@ PARTS: dict[str, list[tuple[str, str, bool]]] = {
     ],
     "scale": [("100 × 100 cells of 100 runs", "a million runs", True)],
 }
-ROUNDS = dict.fromkeys(PARTS, 4) | {"scale": 1}
+ROUNDS = dict.fromkeys(PARTS, 3) | {"scale": 0}  # A million runs are timed once, with their compilation.
 
 
 def peak_memory() -> float:
@@ -97,7 +97,7 @@ def compare(part: str) -> None:
     speed = {}
     for name, ((steps, first, memory, _), *later) in found.items():
         workers[name].send(False)
-        best = min(seconds for _, seconds, _, _ in later)
+        best = min(seconds for _, seconds, _, _ in later) if later else first
         speed[name] = steps / best / 1e6
         print(f"| {name} | {steps // 2000:,} | {speed[name]:.3g} | {max(first - best, 0):.1f} | {memory:.0f} |")
     print("\n| Speed of | over | Ratio | Answers differ by |\n| --- | --- | --- | --- |")

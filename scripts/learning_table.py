@@ -2,7 +2,7 @@
 
     python scripts/learning_table.py FOLDER [laws] [long] [change] [constant] [--only LAW,LAW]
 
-FOLDER holds the plants as NAME.json. Each part prints a Markdown table of 64 runs a cell.
+FOLDER holds the plants as NAME.json. Each part prints a Markdown table of 64 runs a cell, or of 32 for the longest.
 """
 
 import argparse
@@ -23,11 +23,11 @@ FAIR = {"spread": 0.1}
 WRONG = {"uncertainty.parameters": {"A": {"relative": 0.2}, "B": {"relative": 4.0, "distribution": "log-uniform"}}}
 
 
-def runs(scenario: jaxirl.Scenario, law: str, settings: dict[str, Any], longer: int = 1) -> Any:
+def runs(scenario: jaxirl.Scenario, law: str, settings: dict[str, Any], longer: int = 1, count: int = 64) -> Any:
     scenario = scenario.set(settings, law=law)
     if longer > 1:
         scenario = scenario.set(duration=longer * scenario.choices["simulation.duration"])
-    return jaxirl.study(scenario, runs=64, stability=False, transients=True, progress=False).data
+    return jaxirl.study(scenario, runs=count, stability=False, transients=True, progress=False).data
 
 
 def show(*cells: Any, header: bool = False) -> None:
@@ -81,13 +81,12 @@ def change(scenarios: list[jaxirl.Scenario], chosen: list[str]) -> None:
 def constant(scenarios: list[jaxirl.Scenario], chosen: list[str]) -> None:
     """A burst at any time would raise the overshoot above that of the usual run, or fail the run."""
     show("Model", "Guarded runs that track", "Of those, track at 100 times the duration", "Burst", header=True)
-    for name, model in (("fair", FAIR), ("wrong", WRONG)):
-        counts = np.zeros(3, int)
-        for scenario in scenarios:
-            usual, longer = (runs(scenario, "guarded", model, times) for times in (1, 100))
-            burst = longer.overshoot > np.maximum(usual.overshoot + 5, 25)
-            counts += [int(x.sum()) for x in (usual.tracks, usual.tracks & longer.tracks, usual.tracks & burst)]
-        show(name, *counts)
+    counts = np.zeros(3, int)
+    for scenario in scenarios:
+        usual, longer = (runs(scenario, "guarded", WRONG, times, 32) for times in (1, 100))
+        burst = longer.overshoot > np.maximum(usual.overshoot + 5, 25)
+        counts += [int(x.sum()) for x in (usual.tracks, usual.tracks & longer.tracks, usual.tracks & burst)]
+    show("wrong", *counts)
 
 
 if __name__ == "__main__":
