@@ -148,7 +148,7 @@ def test_stress_beats_random_search(tmp_path):
     scenario = jaxirl.Scenario(spelt_out())
     found = jaxirl.stress(scenario, progress=False)
     sampled = jaxirl.study(scenario, runs=16384, stability=False, progress=False).data.tracking_rmse
-    assert found.tracking_rmse > max(sampled[: found.simulations].max(), 0.998 * sampled.max())
+    assert found.tracking_rmse >= sampled.max()
     assert found.simulations < 1638
     nominal = np.array(scenario.to_dict()["plant"]["A"])
     assert np.all(np.abs(found.to_dict()["A"] - nominal) <= 0.2 * np.abs(nominal) + 1e-12)

@@ -1,5 +1,6 @@
 """Search the uncertainty box for the plant that does worst: sample it, try its corners, then climb."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable
 from typing import Any
@@ -25,6 +26,7 @@ from jaxirl._verdict.judgement import CAUSES, judge, shortfalls
 from jaxirl._verdict.metrics import Metrics, with_plant
 
 _SAMPLED_SHARE, _CLIMBERS = 0.3, 2
+_POLISHED_AFTER, _POLISHED_SHARE = 0.65, 0.2
 _DIVERGED = 1e4
 
 
@@ -133,6 +135,26 @@ class _Search:
             mutated[::3], seeds[len(moves) :: 3] = old[::3], self.generator.integers(2**31, size=len(old[::3]))
         self.attempt(np.vstack([*(point for _, point in moves), mutated]), seeds)
 
+    def polish(self, budget: int) -> None:
+        """From the worst plant by L-BFGS-B, which follows a narrow ridge where steps along the gradient overshoot."""
+        from scipy import optimize  # Slow to import.
+
+        worst, limit = self.scores.argmax(), self.simulations + budget
+
+        def goodness(point: np.ndarray) -> tuple[float, np.ndarray]:
+            if self.simulations + 2 > limit:
+                raise StopIteration
+            self.attempt(point[None], self.seeds[[worst]])
+            if not abs(self.scores[-1]) < _DIVERGED:
+                raise StopIteration
+            latest = len(self.scores) - 1
+            self.differentiate(np.array([latest]))
+            return -self.scores[latest], -self.slopes[latest]
+
+        bounds, options = optimize.Bounds(-1, 1), {"ftol": 0, "gtol": 0, "maxls": 4}
+        with contextlib.suppress(StopIteration):
+            optimize.minimize(goodness, self.points[worst], jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+
 
 def search(specification: Specification, starts: int, steps: int, report: Callable[[int, float], None]) -> Worst:
     with jax.enable_x64(True), execution.thread_pool() as pool:
@@ -150,7 +172,10 @@ def search(specification: Specification, starts: int, steps: int, report: Callab
             report(step, history[-1])
             if step == steps or found.scores.max() >= _DIVERGED:
                 break
-            found.climb(starts)
+            if step == round(_POLISHED_AFTER * steps):
+                found.polish(round(_POLISHED_SHARE * steps * starts))
+            if (unspent := (step + 1) * starts - found.simulations) > 0:
+                found.climb(unspent)
         simulations, worst = found.simulations, int(found.scores.argmax())
         if not found.slopes:
             found.differentiate(np.argsort(-np.where(found.scores < _DIVERGED, found.scores, -np.inf))[:_CLIMBERS])
