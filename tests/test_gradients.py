@@ -163,3 +163,10 @@ def test_stress_finds_what_random_runs_miss():
         found.tracking_rmse
         > 1.1 * jaxirl.study(scenario, runs=400, stability=False, progress=False).data.tracking_rmse.max()
     )
+
+
+def test_a_gradient_holds_nothing_as_long_as_the_run(x64):
+    simulation = jaxirl.Scenario(duration=100).build()
+    slope = jax.jit(jax.grad(lambda x, sigma: jaxirl.simulate(x.replace({"sigma": sigma})).tracking_rmse, 1))
+    program = slope.lower(simulation, 0.5).as_text()
+    assert "tensor<100x" in program and f"tensor<{simulation.steps}x" not in program

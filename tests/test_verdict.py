@@ -191,7 +191,7 @@ def test_least_squares_is_shown_beside_the_designed_controller():
 
 
 def test_requirements_in_a_run_and_a_study():
-    wanted = {"tolerance": 1e-3, "overshoot": 1.0, "settling_time": 0.6, "peak_input": 14, "stable": True}
+    wanted = {"tolerance": 1e-3, "overshoot": 5.0, "settling_time": 0.6, "peak_input": 72, "stable": True}
     scenario = jaxirl.Scenario(plant=MOTOR, duration=10, requirements=wanted)
     found = study(scenario, runs=64, sweep={"spread": [0.1, 0.4]})
     data, cell = found.data.sel(spread=0.4), found.to_dict()["cells"][1]
@@ -207,7 +207,7 @@ def test_requirements_in_a_run_and_a_study():
         run.to_dict()["peak_input"] == np.abs(run.data.u).max()
         and found.worst(metric="overshoot") == run.to_dict()["run"]
     )
-    assert not run.meets and f"overshoot by {info['Overshoot'] - 1:.3g}%" in repr(run)
+    assert not run.meets and f"overshoot by {info['Overshoot'] - 5:.3g}%" in repr(run)
 
 
 @pytest.mark.parametrize(

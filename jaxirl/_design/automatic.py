@@ -1,6 +1,7 @@
 """The time scale, signal scales and costs that suit a desired model."""
 
 import dataclasses
+import functools
 import math
 from typing import NamedTuple
 
@@ -36,6 +37,7 @@ def round_down(value: float) -> float:
     return float(f"{max(digit for digit in (1, 2, 5) if digit * 10.0**power <= value * (1 + 1e-8))}e{power}")
 
 
+@functools.lru_cache(maxsize=8)
 def natural_bandwidth(system: System) -> float:
     """The frequency, in rad/s, past which the response of the outputs rolls off."""
     speeds = system.speeds()
@@ -118,10 +120,11 @@ class TimeScale(NamedTuple):
         return self.settling * self.bandwidth / RADIANS_PER_SAMPLE * (10 if self.fragile else 1)
 
 
+@functools.lru_cache(maxsize=32)  # The cells of a sweep of costs share their time scale.
 def try_time_scale(
-    system: System, tracked: tuple[int, ...], reference: np.ndarray, bandwidth: float, dt: float, horizon: float
+    system: System, tracked: tuple[int, ...], reference: tuple[float, ...], bandwidth: float, dt: float, horizon: float
 ) -> TimeScale:
-    sizes = signal_sizes(system, tracked, reference, bandwidth)
+    sizes = signal_sizes(system, tracked, np.array(reference), bandwidth)
     scaled = system.scaled(sizes.state, sizes.inputs, sizes.outputs).sampled(dt).without_feedthrough()
     length = window_length(scaled, 0)
     layout = Features("increments", len(scaled.C), scaled.B.shape[1], length, length, tracked)
@@ -158,7 +161,7 @@ def choose_time_scale(
     trials = []
     for bandwidth in candidates:
         sample_time = dt or round_down(RADIANS_PER_SAMPLE / bandwidth)
-        trials.append(try_time_scale(system, tracked, reference, bandwidth, sample_time, horizon))
+        trials.append(try_time_scale(system, tracked, tuple(reference), bandwidth, sample_time, horizon))
         if trials[-1].slowness <= _QUICK_SETTLING and not trials[-1].fragile:
             return trials[-1]
     return min(trials, key=lambda trial: trial.slowness)

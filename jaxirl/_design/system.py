@@ -1,6 +1,7 @@
 """The structure of a linear system: poles, zeros, hidden modes, and the outputs that it can hold."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Self
 
@@ -10,15 +11,25 @@ import scipy.linalg
 from jaxirl._systems.linear import LinearPlant
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class System:
-    """A linear system in NumPy: continuous, or sampled every `dt`."""
+    """A linear system in NumPy: continuous, or sampled every `dt`. It compares by value, so it can key a cache."""
 
     A: np.ndarray
     B: np.ndarray
     C: np.ndarray
     D: np.ndarray
     dt: float | None = None
+
+    @functools.cached_property
+    def _value(self) -> tuple[object, ...]:
+        return self.dt, *((x.shape, x.tobytes()) for x in (self.A, self.B, self.C, self.D))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, System) and self._value == other._value
+
+    def __hash__(self) -> int:
+        return hash(self._value)
 
     @classmethod
     def of(cls, plant: LinearPlant, dt: float | None) -> Self:

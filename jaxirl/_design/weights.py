@@ -129,9 +129,8 @@ def _best_window_gain(system: System, layout: Features, Q: np.ndarray, R: np.nda
 
     actor = np.zeros((layout.actions, f))
     for _ in range(60):
-        now = min(fade, (1 - 0.02) / spectral_radius(A + B @ actor @ sees))
-        if spectral_radius(A + B @ actor @ sees) * fade < 1 and actor.any():
-            now = fade
+        radius = spectral_radius(A + B @ actor @ sees)
+        now = fade if radius * fade < 1 and actor.any() else min(fade, (1 - 0.02) / radius)
         P = _cost_to_go(A, B, actor, Q, R, now)
         assert P is not None
         visits = scipy.linalg.solve_discrete_lyapunov(now * (A + B @ actor @ sees), starts, "bilinear")

@@ -23,12 +23,12 @@ def _guarded_jvp(primals: Any, tangents: Any, *, run: Array, recording: Recordin
     # Masking what goes in, and not only what comes out, keeps 0·NaN out of the sum over a batch in reverse
     # mode. That needs the run's fate first, at the price of one plain pass.
     (simulation,), (direction,) = primals, tangents
-    probe = dataclasses.replace(recording, signals=(), snapshots=0)
+    stored = dataclasses.replace(recording, checkpoint=True)
+    probe = dataclasses.replace(stored, signals=(), snapshots=0)  # In blocks too, or it holds the whole reference.
     bounded = roll_out(jax.lax.stop_gradient(simulation), run, probe).bounded
 
     def masked(tree: Any) -> Any:
         return jax.tree.map(lambda t: jnp.where(bounded, t, 0) if eqx.is_inexact_array(t) else t, tree)
 
-    stored = dataclasses.replace(recording, checkpoint=True)
     outcome, change = eqx.filter_jvp(lambda s: roll_out(s, run, stored), (simulation,), (masked(direction),))
     return outcome, masked(change)
