@@ -154,3 +154,10 @@ def test_results_are_never_lost(capsys, tmp_path):
     with pytest.warns(UserWarning, match="now kept"):
         jaxirl.run(plant=MOTOR, amplitude=2).save("here", figures=None)
     assert (tmp_path / "here/earlier-1/run.nc").read_bytes() == before
+
+
+def test_results_are_saved_when_the_reader_has_gone(tmp_path):
+    command = [sys.executable, "-m", "jaxirl", "run", "--no-plots", "--out", "kept"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE) as process:
+        process.stdout.close()
+    assert process.returncode == 0 and jaxirl.load(tmp_path / "kept/run.nc").tracks

@@ -48,14 +48,20 @@ class Output:
         return {}
 
     def deliver(self, result: Any, *companions: Any, csv: bool = False) -> None:
-        """Print first, so that a failed write loses nothing."""
-        from jaxirl._files.writing import csv_bytes, write_bytes, write_keeping
-
+        """Print first, so that a failed write loses nothing, and save even if the reader has gone, as `head` does."""
         if self.options.json:
             more = {type(other).__name__.lower(): other.to_dict() for other in companions}
-            print(json.dumps(result.to_dict() | more | {"out": str(self.folder)}, allow_nan=False), flush=True)
+            text = json.dumps(result.to_dict() | more | {"out": str(self.folder)}, allow_nan=False)
         else:
-            print(*(result, *companions), sep="\n\n", flush=True)
+            text = "\n\n".join(map(str, (result, *companions)))
+        try:
+            print(text, flush=True)
+        finally:
+            self._save(result, *companions, csv=csv)
+
+    def _save(self, result: Any, *companions: Any, csv: bool) -> None:
+        from jaxirl._files.writing import csv_bytes, write_bytes, write_keeping
+
         for each in (result, *companions):
             each.save(self.folder, None if self.options.no_plots else self.options.figures)
         if csv:
