@@ -64,3 +64,19 @@ def test_chance_is_not_called_a_gain():
         return whether_learning_paid(data.assign_coords(law=["frozen", "guarded"]), ["guarded"])[0]
 
     assert [paid(90, 93), paid(90, 96), paid(90, 90, 0.8), paid(90, 70, 0.5)] == [False, True, True, False]
+
+
+def test_least_squares_lengthens_its_window_until_probing_shows_through_the_noise():
+    scenario = jaxirl.Scenario(plant={"num": [7], "den": [1, 0, 0, 0, 0]}, law="least-squares", spread=0.1)
+    noisy = scenario.set(noise=0.01)
+    window = "learning.model_following.window"
+    assert noisy.choices[window] > scenario.choices[window] == scenario.set(noise=1e-7).choices[window]
+    assert runs(noisy).tracks.mean() > 0.85
+    assert noisy.set(noisy.choices).build().controller.model_following.law.faint
+
+
+@pytest.mark.filterwarnings("error")
+def test_noise_never_slows_a_design_far_below_an_unstable_pole():
+    A = [[0, 1, 0, 0], [0, -0.18, 2.7, 0], [0, 0, 0, 1], [0, -0.45, 31, 0]]
+    scenario = jaxirl.Scenario(plant=(A, [[0], [1.8], [0], [4.5]], np.eye(4)[::2]), noise=0.03)
+    assert scenario.choices["learning.bandwidth"] > 0.1 * np.linalg.eigvals(A).real.max()

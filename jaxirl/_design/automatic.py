@@ -101,6 +101,17 @@ def fade(bandwidth: float, dt: float) -> float:
     return 1 - 1e-4 * min(bandwidth * dt, 1)
 
 
+def visibility(sampled: System, probing: np.ndarray, noise: np.ndarray, samples: int) -> np.ndarray:
+    """At each sample, how far random steps of the least visible input have moved an output, over its noise."""
+    state, energy, shown = np.zeros_like(sampled.B), np.zeros_like(sampled.D), []
+    for _ in range(samples):
+        state = sampled.A @ state + sampled.B * probing
+        energy = energy + (sampled.C @ state) ** 2 / 3
+        ratios = np.sqrt(energy) / np.maximum(np.reshape(noise, (-1, 1)), 1e-150)
+        shown.append(ratios.max(axis=0).min())
+    return np.array(shown)
+
+
 class TimeScale(NamedTuple):
     """A bandwidth and sample time, and how the best window controller for them does on the desired model.
 

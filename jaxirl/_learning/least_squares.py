@@ -45,7 +45,10 @@ class Fit(eqx.Module):
 
 
 class LeastSquares(Law):
-    """Until `last_sample`, fold each `period` of transitions into a fit, solve for the critic, and act greedily."""
+    """Until `last_sample`, fold each `period` of transitions into a fit, solve for the critic, and act greedily.
+
+    `faint` says that small signals are lost in the noise, so that the fit must make the most of large ones.
+    """
 
     forgetting: Float[Array, ""]
     ridge: Float[Array, ""]
@@ -54,6 +57,7 @@ class LeastSquares(Law):
     period: int = eqx.field(static=True)
     doublings: int = eqx.field(static=True)
     caution: Float[Array, ""] | None = None
+    faint: bool = eqx.field(static=True, default=False)
 
     bounds: ClassVar = {"ridge": (0.0, math.inf)}
     ignores_first_sample: ClassVar = True
@@ -72,7 +76,7 @@ class LeastSquares(Law):
         response = layout.response(transition.next_features)
         row = jnp.concatenate([transition.features[layout.levels :], transition.action, response])
         # Rows are capped in size, or those of an unstable start would drown all later ones.
-        row = row * jnp.where(k >= layout.filling, lax.rsqrt(1 + row @ row), 0)
+        row = row * jnp.where(k >= layout.filling, 1 if self.faint else lax.rsqrt(1 + row @ row), 0)
         rows = lax.dynamic_update_index_in_dim(memory.rows, row, k % self.period, 0)
 
         def fold() -> tuple[Weights, Fit]:
@@ -95,7 +99,7 @@ class LeastSquares(Law):
         sizes = jnp.linalg.norm(factor, axis=0) + 1e6 * _SILENCE
         misfit = jnp.max(jnp.linalg.norm(factor[d:, d:], axis=0) / sizes[d:])
         # Detail finer than the misfit is nonlinearity or noise, and fitting it makes for enormous gains.
-        ridge = jnp.diag(jnp.minimum(misfit, _MOST_RIDGE) * _ridge_sizes(factor, layout))
+        ridge = jnp.diag(jnp.minimum(misfit, 0 if self.faint else _MOST_RIDGE) * _ridge_sizes(factor, layout))
         cautious = triangular_factor(jnp.concatenate([factor, ridge[:d]]))
         predictor = solve(cautious[:d, :d], cautious[:d, d:]).T
 

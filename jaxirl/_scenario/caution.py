@@ -20,6 +20,7 @@ _PHASE, _DISK = 45.0, 0.55
 # Noise may use this share of the allowed error. A step may ask for more than the actuator has, but not by much.
 _NOISE_SHARE, _OVERDRIVE = 0.5, 2.0
 _SLOWER, _TRIES, _MOST_SAMPLES = 0.7, 16, 4000
+_HOPELESS = 0.1  # A loop this much slower than an unstable pole cannot hold it, and its design would overflow.
 
 
 def cautious_plan(specification: Specification, plants: Plants) -> Plan:
@@ -33,8 +34,11 @@ def cautious_plan(specification: Specification, plants: Plants) -> Plan:
     if not bare.margins.disk and not delay:
         return plan
     # An unstable pole sets a lowest speed, and a delay a highest.
-    bandwidth, trials = min(plan.bandwidth, max(1 / delay, 2 * plan.model.growth())) if delay else plan.bandwidth, []
+    bandwidth = min(plan.bandwidth, max(1 / delay, 2 * plan.model.growth())) if delay else plan.bandwidth
+    trials: list[tuple[Plan, Assessment, dict[str, float]]] = []
     for _ in range(_TRIES):
+        if trials and bandwidth < _HOPELESS * plan.model.growth():
+            break
         try:
             tried = plan if bandwidth == plan.bandwidth else make_plan(specification, plants, float(f"{bandwidth:.2g}"))
         except InputError:  # The stated duration holds too few of such slow samples.

@@ -58,8 +58,7 @@ class LoopDesign:
         spelt_out = given.actor is not None or given.critic is not None
         kind = self._setting("features", "errors" if plan.paper and (spelt_out or not self.markov) else "increments")
         channels = len(plan.tracked) if (self.name, kind) == ("model_following", "errors") else p
-        measured = plan.model.sampled(plan.dt).without_feedthrough()
-        usual = automatic.window_length(measured, self.least_window)
+        usual = self._usual_window()
         if kind == "errors" and plan.paper:
             usual = PAPER_WINDOW
             if given.actor is not None:
@@ -73,6 +72,9 @@ class LoopDesign:
             f"learning.{self.name}: the number of features", layout.size, limits.FEATURES, "Shorten the window."
         )
         return layout
+
+    def _usual_window(self) -> int:
+        return automatic.window_length(self.plan.model.sampled(self.plan.dt).without_feedthrough(), self.least_window)
 
     def _delay_samples(self) -> int:
         """The actions still on their way to the plant, if a window can hold them. The desired model has no delay."""

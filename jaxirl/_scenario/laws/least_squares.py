@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxirl._base import limits
+from jaxirl._design import automatic
 from jaxirl._learning.law import Law
 from jaxirl._learning.learner import Learner
 from jaxirl._learning.least_squares import Fit, LeastSquares, unknowns
@@ -24,6 +25,8 @@ from jaxirl._scenario.specification import Specification
 _PERIODS = 6
 # Window actions add up, so this is how far, in input scales, probing walks in one radian of the bandwidth.
 _PROBE, _GENTLER = 0.5, 0.5
+# Probing counts as lost when it moves the outputs by less than this share of their noise within a window.
+_FAINT, _LONGEST_WINDOW = 0.5, 24
 _NONLINEAR_RIDGE = 1e-2
 _RIDGE = {"float64": 1e-8, "float32": 1e-4}
 _POOR_FIT, _CAUTION = 0.5, 1.0
@@ -38,30 +41,46 @@ class FittingLoop(LoopDesign):
         """The other two loops learn from the desired model, which has no noise."""
         return self.name == "model_following" and bool(self.plan.declared.noise.any())
 
+    @property
+    def usual_probing(self) -> np.ndarray:
+        plan = self.plan
+        usual = _PROBE * plan.sizes.inputs * math.sqrt(plan.bandwidth * plan.dt) * (self.name != "closed_loop")
+        # An unstable plant must be learnt before it runs away, so it is probed no less under noise.
+        return usual * _GENTLER if self.noisy and plan.model.growth() < 1e-3 * plan.bandwidth else usual
+
+    @functools.cached_property
+    def revealing_window(self) -> int | None:
+        """The window in which probing shows through the noise, if it is lost in the usual one."""
+        if not self.noisy or self.plan.paper:
+            return None
+        model, usual = self.plan.model.sampled(self.plan.dt).without_feedthrough(), super()._usual_window()
+        shown = automatic.visibility(model, self.usual_probing, self.plan.declared.noise, _LONGEST_WINDOW)
+        if usual >= _LONGEST_WINDOW or shown[usual - 1] >= _FAINT or shown[-1] < _FAINT:
+            return None
+        return min(int(np.searchsorted(shown, 1)) + 1, _LONGEST_WINDOW)
+
+    def _usual_window(self) -> int:
+        return self.revealing_window or super()._usual_window()
+
     def shortest_period(self) -> int:
         """The samples that one fit needs."""
         return self.layout.filling + math.ceil(1.25 * unknowns(self.layout)) + 4
 
     @functools.cached_property
     def period(self) -> int:
-        period = self._setting("period", self.shared_period)
+        period = self._setting("period", self.revealing_window or self.shared_period)
         limits.require_at_most(self._key("period"), period * unknowns(self.layout), 10**7, "Shorten it.")
         return period
 
     @property
     def probing_samples(self) -> int:
-        plan = self.plan
-        return round(min(max(_PERIODS * self.period, 15 / (plan.bandwidth * plan.dt)), plan.steps // 2))
+        plan, period = self.plan, self.shared_period if self.revealing_window else self.period
+        return round(min(max(_PERIODS * period, 15 / (plan.bandwidth * plan.dt)), plan.steps // 2))
 
     def probing(self) -> Probing | None:
-        plan, of_states = self.plan, self.name == "closed_loop"
-        usual = _PROBE * plan.sizes.inputs * math.sqrt(plan.bandwidth * plan.dt) * (not of_states)
-        # An unstable plant must be learnt before it runs away, so it is probed no less under noise.
-        if self.noisy and plan.model.growth() < 1e-3 * plan.bandwidth:
-            usual = usual * _GENTLER
-        if of_states and not np.any(self._setting("probing", usual)):
+        if self.name == "closed_loop" and not np.any(self._setting("probing", self.usual_probing)):
             return None
-        return self._probing(usual, self.probing_samples, 0.02 if self.given.forgetting < 1 else 0.0)
+        return self._probing(self.usual_probing, self.probing_samples, 0.02 if self.given.forgetting < 1 else 0.0)
 
     def learner(self, start: tuple[np.ndarray, np.ndarray]) -> Learner:
         return dataclasses.replace(super().learner(start), law=self._law())
@@ -79,7 +98,8 @@ class FittingLoop(LoopDesign):
         forgetting, ridge, excitation = map(np.asarray, numbers)
         caution = self._setting("caution", _CAUTION) if self.noisy else given.caution
         counts = np.asarray(last, np.int32), period, math.ceil(math.log2(horizon))
-        return LeastSquares(forgetting, ridge, excitation, *counts, np.asarray(caution) if caution else None)
+        caution = np.asarray(caution) if caution else None
+        return LeastSquares(forgetting, ridge, excitation, *counts, caution, self.revealing_window is not None)
 
 
 class LeastSquaresKind(ThreeLoops):
@@ -106,6 +126,11 @@ class LeastSquaresKind(ThreeLoops):
             counts = {"updates": int(fit.updates), "refused_updates": int(fit.refusals)}
             report["loops"][name] |= counts | {"excitation": float(fit.excitation), "misfit": float(fit.misfit)}
             advice += _fit_advice(name, fit, learner, outcome)
+        if simulation.controller.learners["model_following"].law.faint:  # type: ignore[attr-defined]
+            advice.append(
+                "The probing is faint beside the sensor noise, so the outputs can stray far before the fit is sound. "
+                "The guarded law avoids that."
+            )
         return report | {"advice": advice}
 
     def against_instability(self) -> str:
