@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 import jaxirl
+from jaxirl._loop.tally import SETTLING_BAND
 
 PLANTS = (
     "ctms_aircraft_pitch", "ctms_dc_motor_speed", "ctms_dc_motor_position", "carex_double_integrator",
@@ -79,14 +80,13 @@ def change(scenarios: list[jaxirl.Scenario], chosen: list[str]) -> None:
 
 
 def constant(scenarios: list[jaxirl.Scenario], chosen: list[str]) -> None:
-    """A burst at any time would raise the overshoot above that of the usual run, or fail the run."""
-    show("Model", "Guarded runs that track", "Of those, track at 100 times the duration", "Burst", header=True)
-    counts = np.zeros(3, int)
-    for scenario in scenarios:
-        usual, longer = (runs(scenario, "guarded", WRONG, times, 32) for times in (1, 100))
-        burst = longer.overshoot > np.maximum(usual.overshoot + 5, 25)
-        counts += [int(x.sum()) for x in (usual.tracks, usual.tracks & longer.tracks, usual.tracks & burst)]
-    show("wrong", *counts)
+    """A run has burst if it tracks at the usual duration, and is ever off by a quarter of the step after that."""
+    show("Plant", "Guarded runs that track, wrong model", "Of those, burst in 100 times the duration", header=True)
+    for name, scenario in zip(PLANTS, scenarios, strict=True):
+        tracks = runs(scenario, "guarded", WRONG, count=32).tracks
+        longer = runs(scenario, "guarded", WRONG | {"settling_time": scenario.choices["simulation.duration"]}, 100, 32)
+        burst = ~(longer.shortfall * SETTLING_BAND <= 0.25)  # The shortfall is the largest late error, in bands.
+        show(name, int(tracks.sum()), int((tracks & burst).sum()))
 
 
 if __name__ == "__main__":

@@ -80,3 +80,14 @@ def test_noise_never_slows_a_design_far_below_an_unstable_pole():
     A = [[0, 1, 0, 0], [0, -0.18, 2.7, 0], [0, 0, 0, 1], [0, -0.45, 31, 0]]
     scenario = jaxirl.Scenario(plant=(A, [[0], [1.8], [0], [4.5]], np.eye(4)[::2]), noise=0.03)
     assert scenario.choices["learning.bandwidth"] > 0.1 * np.linalg.eigvals(A).real.max()
+
+
+def test_noise_does_not_unseat_a_policy_that_has_proved_itself():
+    wrong = {"A": {"relative": 0.2}, "B": {"relative": 4.0, "distribution": "log-uniform"}}
+    scenario = jaxirl.Scenario(plant=PITCH, noise=0.01, law="guarded").set({"uncertainty.parameters": wrong})
+    usual = scenario.choices["simulation.duration"]
+    late_error = 0.02 * runs(scenario.set(duration=10 * usual, settling_time=usual)).shortfall
+    # A few draws have a slow unstable zero, which no policy holds for long.
+    brief = jaxirl.study(scenario, runs=64, progress=False).data
+    sound = brief.tracks & (brief.spectral_radius < 1 + 1e-6)
+    assert sound.sum() > 50 and late_error[sound].max() < 0.25

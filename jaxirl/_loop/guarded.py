@@ -17,6 +17,8 @@ from jaxirl._loop.protocol import Action, Policy
 # In radians of the bandwidth: how long errors are averaged, how long an expected error is remembered, the length of
 # a trial of the learnt policy, and the rest after a failed one.
 _AVERAGE, _MEMORY, _TRIAL, _REST = 2.0, 10.0, 40.0, 5.0
+# Noise alone crosses the alarm level sooner or later, so a policy that has proved itself is allowed this many times it.
+_EXCUSED = 4.0
 
 
 class Watch(eqx.Module):
@@ -27,6 +29,8 @@ class Watch(eqx.Module):
         evidence: how much the fit changes the model's predictions, and how much it is in doubt.
         to_beat: the error when the learnt policy's present trial began.
         clock: the radians since then, or since the learnt policy was dismissed.
+        proven: whether the policy in charge has held the plant through a trial.
+        failing_for: the radians for which the error has stayed over the alarm level.
     """
 
     in_charge: Bool[Array, ""]
@@ -35,6 +39,8 @@ class Watch(eqx.Module):
     evidence: Float[Array, " 2"]
     to_beat: Float[Array, ""]
     clock: Float[Array, ""]
+    proven: Bool[Array, ""]
+    failing_for: Float[Array, ""]
 
 
 class Learnt(eqx.Module):
@@ -92,7 +98,8 @@ class Guarded(Controller):
 
     def init(self, key: Array) -> GuardedState:
         designed, zero = super().init(key), jnp.zeros_like(self.pace)
-        watch = Watch(jnp.asarray(False), zero, zero, jnp.zeros(2, zero.dtype), zero, zero + _REST)
+        no = jnp.asarray(False)
+        watch = Watch(no, zero, zero, jnp.zeros(2, zero.dtype), zero, zero + _REST, no, zero)
         learnt = Learnt(self.identifier.init(), watch, super().init(key), self.first_state)
         estimate = jnp.concatenate([self.first_state, jnp.zeros_like(self.input_scale)])
         return GuardedState(**vars(designed), weights=learnt, estimate=estimate, last_state=self.first_state)
@@ -151,14 +158,20 @@ class Guarded(Controller):
         expected = jnp.maximum(watch.expected * jnp.exp(-2 * self.pace / _MEMORY), expected)
         watch = dataclasses.replace(watch, error=error, expected=expected, evidence=evidence)
         failing, convinced = error > self._alarm_level(watch), evidence[0] > self.evidence * evidence[1]
-        takes_over = ~watch.in_charge & failing & convinced & (watch.clock >= _REST)
+        inexcusable = failing & (~watch.proven | (error > _EXCUSED**2 * self._alarm_level(watch)))
+        lasting = watch.failing_for >= _TRIAL
+        takes_over = ~watch.in_charge & (inexcusable | lasting) & convinced & (watch.clock >= _REST)
         judged = watch.in_charge & (watch.clock >= _TRIAL)
-        dismissed = judged & failing & (error > watch.to_beat)
+        dismissed = judged & inexcusable & (error > watch.to_beat)
+        # The designed controller's first trial is spent on the step, where a large error is expected.
+        passed = ~failing & (judged | (watch.clock >= 2 * _TRIAL))
         return dataclasses.replace(
             watch,
             in_charge=(watch.in_charge | takes_over) & ~dismissed,
             to_beat=jnp.where(takes_over | judged, jnp.where(failing, error, jnp.inf), watch.to_beat),
             clock=jnp.where(takes_over | judged, 0, watch.clock + self.pace),
+            proven=(watch.proven | passed) & ~takes_over & ~dismissed,
+            failing_for=jnp.where(failing, watch.failing_for + self.pace, 0),
         )
 
     def _only_in_charge(self, state: GuardedState) -> GuardedState:
