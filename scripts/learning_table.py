@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 import jaxirl
-from jaxirl._loop.tally import SETTLING_BAND
+from jaxirl._loop.step_response import SETTLING_BAND
 
 PLANTS = (
     "ctms_aircraft_pitch", "ctms_dc_motor_speed", "ctms_dc_motor_position", "carex_double_integrator",

@@ -18,7 +18,7 @@ from jaxirl._study.cell import make_cell
 from jaxirl._study.grid import Batch
 from jaxirl._study.layouts import choose_layout
 from jaxirl._verdict.metrics import Measure
-from jaxirl._verdict.radii import spectral_radii
+from jaxirl._verdict.radii import spectra
 
 # Each makes a 3 × 3 matrix of two.
 OPERATIONS = [
@@ -131,7 +131,7 @@ def test_spectral_radii_are_numpys(size):
     units = 10 ** generator.uniform(-4, 4, (300, size, 1))
     matrices = generator.normal(size=(300, size, size)) / size**0.5
     expected = np.abs(np.linalg.eigvals(matrices)).max(axis=1)
-    np.testing.assert_allclose(spectral_radii(units * matrices / units.transpose(0, 2, 1)), expected, rtol=1e-7)
+    np.testing.assert_allclose(spectra(units * matrices / units.transpose(0, 2, 1))[0], expected, rtol=1e-7)
 
 
 def test_a_batch_of_nonlinear_plants_gives_what_diffrax_gives():

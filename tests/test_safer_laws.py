@@ -38,7 +38,10 @@ def test_guarded_costs_nothing_on_a_fair_model_and_rescues_a_wrong_one():
     assert fair.tracks.all() and fair.overall_rmse[1].median() <= 1.02 * fair.overall_rmse[0].median()
     wrong = runs(NOISY.set({"uncertainty.parameters.B": {"relative": 9.0, "distribution": "log-uniform"}}), sweep=laws)
     assert wrong.tracks[0].mean() < 0.6 and wrong.tracks[1].mean() >= 0.88
-    assert [whether_learning_paid(data, ["guarded"])[0] for data in (fair, wrong)] == [False, True]
+    assert [whether_learning_paid(data, ["guarded"], np.ones((2, 64), bool))[0] for data in (fair, wrong)] == [
+        False,
+        True,
+    ]
 
 
 def test_guarded_recovers_from_a_change_and_says_when(tmp_path):
@@ -61,7 +64,9 @@ def test_chance_is_not_called_a_gain():
         passes = np.arange(100) < np.array([[frozen], [learning]])
         errors = np.ones((2, 100)) * [[1], [error]]
         data = xr.Dataset({"meets": (("law", "run"), passes), "overall_rmse": (("law", "run"), errors)})
-        return whether_learning_paid(data.assign_coords(law=["frozen", "guarded"]), ["guarded"])[0]
+        return whether_learning_paid(
+            data.assign_coords(law=["frozen", "guarded"]), ["guarded"], np.ones((2, 100), bool)
+        )[0]
 
     assert [paid(90, 93), paid(90, 96), paid(90, 90, 0.8), paid(90, 70, 0.5)] == [False, True, True, False]
 

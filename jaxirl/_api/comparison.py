@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from jaxirl._api import pages, summaries
 from jaxirl._api.result import Reported
@@ -18,6 +19,7 @@ from jaxirl._design.baselines import AssumptionError
 from jaxirl._files.writing import csv_bytes
 from jaxirl._plots.page import Draw, Page, Section, Table
 from jaxirl._scenario.laws.registry import KINDS
+from jaxirl._study import statistics
 from jaxirl._study.payoff import whether_learning_paid
 
 _MEDIANS = ("tracking_rmse", "overall_rmse", "effort", "overshoot", "settling_time")
@@ -33,15 +35,17 @@ class Comparison(Reported):
 
     def __init__(self, study: Study, skipped: dict[str, str]) -> None:
         self.study, self.skipped = study, skipped
-        medians = study.data[list(_MEDIANS)].reduce(np.median, "run")
-        self.table = medians.to_dataframe()
+        medians = {name: ("law", statistics.median(study._by_cell(name), study._counted)) for name in _MEDIANS}
+        self.table = xr.Dataset(medians, {"law": study.data.law}).to_dataframe()
         shares = study.shares()
         self.table["failure_rate"] = 1 - shares.tracking.values
         for name in ("meets", "not_unstable"):
             if name in shares and (name != "meets" or "shortfall" in study.data):
                 self.table[name] = shares[name].values
+        if shares.undecided.any():
+            self.table["undecided"] = shares.undecided.values
         self._learning = [law for law in self.table.index if KINDS[law].learns]
-        self.learning_paid, self._verdict = whether_learning_paid(study.data, self._learning)
+        self.learning_paid, self._verdict = whether_learning_paid(study.data, self._learning, study._counted)
 
     def plot(self, ax: Any = None) -> Any:
         """Draw a panel for each measure, and return their axes.
@@ -66,6 +70,7 @@ class Comparison(Reported):
             "skipped": self.skipped,
             "learning_paid": self.learning_paid,
             "verdict": self._verdict,
+            **{name: self.study._report()[name] for name in ("uncertainty", "notes")},
         }
 
     def _table(self) -> Table:
@@ -77,7 +82,7 @@ class Comparison(Reported):
             "overshoot (%)",
             "settling (s)",
             "failure rate",
-            *(name.replace("_", " ") for name in ("meets", "not_unstable") if name in self.table),
+            *(name.replace("_", " ") for name in ("meets", "not_unstable", "undecided") if name in self.table),
         ]
         rows = [[law, *("n/a" if np.isnan(x) else f"{x:.3g}" for x in row)] for law, *row in self.table.itertuples()]
         return header, rows
@@ -94,7 +99,11 @@ class Comparison(Reported):
         )
 
     def _summary(self) -> str:
-        return "\n".join([self._verdict, self._basis(), table(*self._table()), *self._remarks()])
+        report = self.study._report()
+        notes = [f"Note: {note}" for note in report["notes"]]
+        return "\n".join(
+            [self._verdict, report["uncertainty"], self._basis(), table(*self._table()), *self._remarks(), *notes]
+        )
 
     def _page(self, figures: dict[str, Draw]) -> Page:
         report, scenario, laws = self.study._report(), self.study.scenario, list(self.table.index)
@@ -106,7 +115,7 @@ class Comparison(Reported):
             tables.append((["law", *header[1:]], [[law, *row[1:]] for law, row in zip(laws, rows, strict=True)]))
         drawn = {"Shorter bars are better. The darker ones are the laws that learn.": figures["comparison"]}
         sections = [
-            Section("Requirements", [f"{self._basis()}.", *self._remarks()], tables, drawn),
+            Section("Requirements", [f"{self._basis()}.", report["uncertainty"], *self._remarks()], tables, drawn),
             *evidence(self.study, report, cell, {}).values(),
             *pages.notes(report["notes"]),
             pages.repeating(

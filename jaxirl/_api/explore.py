@@ -10,11 +10,11 @@ from jaxirl._api.result import require_count
 from jaxirl._api.scenario import Scenario, as_scenario
 from jaxirl._base.errors import InputError
 from jaxirl._base.text import printable
-from jaxirl._design.margins import not_unstable
 from jaxirl._study.bands import run_with_bands
 from jaxirl._study.knobs import Knob, Knobs
 from jaxirl._verdict.judgement import CAUSES
 from jaxirl._verdict.linearisation import is_linear, loop_size
+from jaxirl._verdict.stability import is_unstable
 
 _SYMBOLS = {"sigma": "σ", "alpha": "α"}
 _QUICK_LOOP_STATES = 150
@@ -80,10 +80,14 @@ def _slider(widgets: Any, name: str, knob: Knob) -> Any:
 
 
 def _verdict(metrics: dict[str, np.ndarray]) -> str:
+    if (physical := metrics["cause"] != CAUSES.index("invalid plant")).any():
+        metrics = {name: values[physical] for name, values in metrics.items()}
     parts = [f"{metrics['tracks'].mean():.1%} of {len(metrics['tracks']):,} runs track"]
     if "shortfall" in metrics:
         parts.append(f"{metrics['meets'].mean():.1%} meet all the requirements")
-    if "spectral_radius" in metrics and (unstable := 1 - not_unstable(metrics["spectral_radius"]).mean()):
+    if undecided := metrics["undecided"].mean():
+        parts.append(f"{undecided:.1%} are not decided")
+    if "stability" in metrics and (unstable := is_unstable(metrics["stability"]).mean()):
         parts.append(f"{unstable:.1%} end with an unstable loop")
     causes = np.bincount(metrics["cause"], minlength=2)[1:]
     return f"{', and '.join(parts)}." + f" The main cause of failure: {CAUSES[1 + causes.argmax()]}." * bool(

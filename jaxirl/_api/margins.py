@@ -77,7 +77,12 @@ class Margins(Reported):
         uncertainty = self._scenario._specification.settings.uncertainty
         if not (stated_spread(uncertainty) or uncertainty.parameters or uncertainty.unmodelled.crossover):
             notes.append("The scenario states no range of plants, so there was no uncertainty to multiply.")
-        return [*notes, *self._scenario.notes]
+        if undecided := self._learning.undecided:
+            notes.append(
+                f"{undecided:,} of {self._learning.simulations:,} simulations were not decided, and count as failing. "
+                "Run a failing scenario to see why."
+            )
+        return [*notes, *self._scenario._drawing_notes(searched=True)]
 
     def _report(self) -> dict[str, Any]:
         def plain(limits: Limits) -> dict[str, Any]:
@@ -93,7 +98,8 @@ class Margins(Reported):
 
     def _verdict(self) -> str:
         if self.delay == 0:
-            return "The nominal loop already fails, so it has no margin."
+            how = "does not pass" if self._learning.undecided else "already fails"
+            return f"The nominal loop {how}, so it has no margin."
         low, high = self.gain
         found = {
             f"a gain of {low:.3g}": low > 0,

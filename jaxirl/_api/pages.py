@@ -48,6 +48,8 @@ def requirements(scenario: Scenario, heading: str, tracking: Any, found: Mapping
 
 def requirements_of_run(scenario: Scenario, report: Mapping[str, Any]) -> Table:
     def fared(name: str, found: Mapping[str, Any]) -> str:
+        if found["met"] is None:
+            return f"not decided: {found['why']}"
         value = f"spectral radius {found['value']:.7g}" if name == "stable" else summaries.measure(report, name)
         return f"{'met' if found['met'] else 'missed'}: {value}"
 

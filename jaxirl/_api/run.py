@@ -27,6 +27,7 @@ from jaxirl._plots.page import Draw, Page, Section
 from jaxirl._scenario.build import build, design
 from jaxirl._scenario.labels import Label, Labels
 from jaxirl._scenario.laws.registry import kind_of
+from jaxirl._scenario.unused import given_keys
 from jaxirl._study.single import run_in_full
 from jaxirl._systems.ode import OdePlant
 from jaxirl._verdict.judgement import judge
@@ -40,8 +41,9 @@ class Run(Reported):
         data: every signal and the weights over time, as in `run.nc`.
         status: "ok", "diverged", "solver failed" or "invalid plant".
         tracks: whether it is bounded, and every tracked output's error is within what is allowed for it.
-        meets: whether it meets the scenario's requirements; with none stated, whether it tracks.
-        margins: the final loop's `gain`, `phase`, `delay` and `disk` margins.
+        meets: whether it meets the scenario's requirements; with none stated, whether it tracks. One that is not
+            decided is not met.
+        margins: the final loop's `gain`, `phase`, `delay` and `disk` margins; None if its stability is not decided.
         tracking_rmse: over the last quarter.
         observer_rmse: over the last quarter.
         actors: each loop's final π, with μ = πF: the opposite sign to the K of u = −Kx.
@@ -125,14 +127,17 @@ class Run(Reported):
         import pandas as pd
 
         data, labels, columns = self.data, Labels.stored(self.data.attrs), {}
+        time = pd.Index(data.time.values, name="time [s]")
         kinds = {"y": ("outputs", ""), "reference": ("outputs", " reference"), "u": ("inputs", ""), "x": ("states", "")}
         for variable, (kind, ending) in kinds.items():
             for label, values in zip(
                 labels.at(kind, data[data[variable].dims[1]].values), data[variable].values.T, strict=True
             ):
                 heading = str(Label(label.name + ending, label.unit))
-                columns[f"{kind[:-1]} {heading}" if heading in columns else heading] = values
-        return pd.DataFrame(columns, pd.Index(data.time.values, name="time [s]"))
+                while heading in (*columns, time.name):
+                    heading = f"{kind[:-1]} {heading}"
+                columns[heading] = values
+        return pd.DataFrame(columns, time)
 
     def to_csv(self, path: PathLike) -> None:
         """Write `to_pandas` as CSV.
@@ -162,7 +167,7 @@ class Run(Reported):
             *pages.notes(report["notes"]),
             pages.repeating(scenario, report["choices"], "replay" if replayed else "run", replayed),
         ]
-        sound = self.meets and not report.get("thin_margins")
+        sound = self.meets and not report.get("thin_margins") and report.get("stability") != "undecided"
         return Page(pages.title("one run", scenario), summaries.run_verdict(report), sound, sections)
 
     def _files(self, folder: Path) -> dict[str, bytes]:
@@ -232,7 +237,9 @@ def run(scenario: Any = None, **settings: Any) -> Run:
         settings: whatever `Scenario` takes, such as `plant`, `law` or `noise`.
     """
     scenario = as_scenario(scenario, **settings)
-    return run_simulation(scenario, scenario.build(), 0)
+    drawn = [key for key in given_keys(scenario._specification.data) if key.startswith("uncertainty.")]
+    notes = [f"This run has the nominal plant. A study draws from {', '.join(drawn)}."] if drawn else []
+    return run_simulation(scenario, scenario.build(), 0, lambda report: notes)
 
 
 @jax.jit

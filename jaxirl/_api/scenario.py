@@ -23,6 +23,11 @@ from jaxirl._scenario.build import build, design, notes
 from jaxirl._scenario.labels import Labels
 from jaxirl._scenario.laws.registry import kind_of
 from jaxirl._scenario.specification import Code, Specification, plain
+from jaxirl._study.cell import make_cell
+from jaxirl._study.drawing import basis
+from jaxirl._study.remarks import cell_notes
+
+_DRAWS_LOOKED_AT = 1024
 
 
 class Scenario(Printable):
@@ -135,8 +140,19 @@ class Scenario(Printable):
 
     @property
     def notes(self) -> list[str]:
-        """How its files were read, and anything about the task that will keep it from working."""
-        return [*self._notes, *notes(self._specification)]
+        """How its files were read, which of its settings are not used, and what will keep it from working."""
+        with jax.ensure_compile_time_eval():
+            return [*self._notes, *notes(self._specification)]
+
+    def _drawing_notes(self, searched: bool = False) -> list[str]:
+        """For a command that varies the plant. One that is `searched` looks at ranges, and draws nothing."""
+        specification = self._specification
+        cell = make_cell(specification, _DRAWS_LOOKED_AT)
+        found = [basis(specification, cell.sampler), *self._notes, *cell_notes([specification], [cell])]
+        skipped = [f"uncertainty.{x}" for x in ("plants", "sampling") if specification.settings.uncertainty.has(x)]
+        if searched and skipped:
+            found.append(f"Not used: {', '.join(skipped)}. This search looks only at the ranges of the uncertainty.")
+        return found
 
     def build(self) -> Simulation:
         """The pytree to give to `simulate`, for `jax.grad` and `jax.vmap`."""

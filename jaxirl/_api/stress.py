@@ -10,10 +10,12 @@ from jaxirl._api.result import Reported, progress_bar, require_count
 from jaxirl._api.scenario import Scenario, as_scenario
 from jaxirl._api.study import sampled_evidence
 from jaxirl._base.text import table
+from jaxirl._loop.demands import REQUIREMENTS
 from jaxirl._plots.page import Draw, Page, Section
 from jaxirl._scenario.laws.registry import kind_of
 from jaxirl._search.stressing import Worst, search
 from jaxirl._study.single import run_in_full
+from jaxirl._verdict.judgement import CAUSES, NOT_SIMULATED
 
 _NO_PROOF = "A search finds bad plants; it does not prove that there is none worse."
 
@@ -34,6 +36,7 @@ class Stress(Reported):
         self.scenario, self.tracking_rmse = Scenario._of(worst.specification), worst.tracking_rmse
         self.sensitivity, self.simulations, self._worst = worst.sensitivity, worst.simulations, worst
         self.meets: bool = worst.metrics["meets"]
+        self._notes = given._drawing_notes(searched=True)
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the plant's parameters, ranked by sensitivity.
@@ -54,22 +57,32 @@ class Stress(Reported):
     def _report(self) -> dict[str, Any]:
         worst = self._worst
         status = "diverged" if math.isinf(self.tracking_rmse) else "ok"
+        if (cause := CAUSES[worst.metrics["cause"]]) in NOT_SIMULATED:
+            status = cause
         facts = {"status": status, "tracking_rmse": self.tracking_rmse, "nominal_rmse": worst.nominal_rmse}
         facts |= {"simulations": self.simulations, "sensitivity": self.sensitivity, "position": worst.position}
-        facts |= {name: worst.metrics[name] for name in ("tracks", "meets")}
-        facts["requirements"] = {name[6:]: met for name, met in worst.metrics.items() if name.startswith("meets_")}
+        facts |= {name: worst.metrics[name] for name in ("tracks", "meets", "undecided")}
+        facts["requirements"] = {
+            name: None if worst.metrics[f"undecided_{name}"] else worst.metrics[f"meets_{name}"]
+            for name in REQUIREMENTS
+            if f"meets_{name}" in worst.metrics
+        }
+        facts["notes"] = self._notes
         return facts | {"A": worst.values.get("A"), "B": worst.values.get("B"), "values": worst.values}
 
     def _verdict(self) -> str:
         report = self._report()
         found = "diverges" if math.isinf(self.tracking_rmse) else f"has a tracking RMSE of {self.tracking_rmse:.5g}"
-        missed = ", ".join(name for name, met in report["requirements"].items() if not met)
+        if report["status"] in NOT_SIMULATED:
+            return (
+                f"Not decided: in {self.simulations:,} simulations no plant fails, but one gives: {report['status']}."
+            )
         judged = "It tracks" if report["tracks"] else "It does not track"
-        judged += (
-            f", and misses {missed}"
-            if missed
-            else ", and meets every requirement" * bool(report["requirements"] and self.meets)
-        )
+        for verb, value in (("misses", False), ("is not decided for", None)):
+            if names := [name for name, met in report["requirements"].items() if met is value]:
+                judged += f", and {verb} {', '.join(names)}"
+        if report["requirements"] and self.meets:
+            judged += ", and meets every requirement"
         return (
             f"The worst plant in {self.simulations:,} simulations {found}; the nominal one has "
             f"{report['nominal_rmse']:.5g}. {judged}."
@@ -97,13 +110,13 @@ class Stress(Reported):
             pages.response("The worst run", [summaries.run_verdict(report)], data, report),
             Section("What drives failure", tables=[self._table()], figures=drawn),
             pages.margins("Margins and frequency response on the worst plant", data, report),
-            *pages.notes(self._given.notes),
+            *pages.notes(self._notes),
             pages.repeating(self._given, self._given.choices, "stress", self._options),
         ]
         return Page(pages.title("search for the worst plant", self._given), self._verdict(), self.meets, sections)
 
     def _summary(self) -> str:
-        return "\n".join([self._verdict(), table(*self._table()), _NO_PROOF])
+        return "\n".join([self._verdict(), table(*self._table()), _NO_PROOF, *(f"Note: {x}" for x in self._notes)])
 
 
 def stress(

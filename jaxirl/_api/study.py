@@ -1,6 +1,7 @@
 """Many runs."""
 
 import contextlib
+import dataclasses
 import warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -12,12 +13,14 @@ from jaxirl._api.scenario import Scenario, as_scenario
 from jaxirl._api.study_pages import evidence
 from jaxirl._api.study_result import Study
 from jaxirl._files import results
-from jaxirl._files.store import Store, begun_in_format_1, fingerprint
+from jaxirl._files.store import Store, begun_earlier, fingerprint
 from jaxirl._plots.page import Section, Table
+from jaxirl._scenario.schema import RULES
 from jaxirl._scenario.specification import Specification, plain
 from jaxirl._study import cluster, execution, remarks
 from jaxirl._study.dataset import Collector
 from jaxirl._study.definition import DEFAULT_RUNS, Definition
+from jaxirl._study.drawing import basis
 from jaxirl._study.identity import as_in_format_1, code_identity, format_1_identity
 
 _SAMPLE = 128
@@ -51,12 +54,14 @@ def study(
     scenario = as_scenario(scenario, **settings)
     definition = define(scenario, runs, sweep, transients, stability)
     record = record_of(definition)
-    if out is not None and (begun := begun_in_format_1(Path(out))) and _same_in_format_1(begun, definition):
-        definition, record = Definition.from_record(begun, scenario._specification.code, 1), begun
+    rules = RULES
+    if out is not None and (earlier := begun_earlier(Path(out))) and _is_same(*earlier, definition):
+        record, rules = earlier
+        definition = Definition.from_record(record, scenario._specification.code, rules)
     collector, _ = Collector(definition), definition.wanted
     with contextlib.ExitStack() as stack:
         size = definition.chunk_runs()
-        store = None if out is None else stack.enter_context(Store.open(Path(out), record, size))
+        store = None if out is None else stack.enter_context(Store.open(Path(out), record, size, rules))
         if store and (finished := store.finished()) is not None:
             return Study(finished, scenario, Path(out or "") / "study.nc")
         chunks, missing = definition.chunks(store.chunk_runs if store else size), []
@@ -84,13 +89,17 @@ def study(
 
         data = collector.dataset()
         seed = scenario._specification.settings.simulation.seed
-        notes = Scenario._of(definition.cell_specification(0), scenario._notes).notes + remarks.notes(definition)
+        notes = [*scenario._notes, *remarks.notes(definition)]
+        if rules == 2 and resumed:
+            notes.append(remarks.EARLIER_VERDICTS[2])
         choices, by_cell = remarks.choices(definition)
         records: dict[str, Any] = {"study": record, "notes": notes, "choices": choices, "choices_by_cell": by_cell}
-        records["distinct"] = remarks.distinct_runs(definition)
-        data.attrs = results.stamp("study", scenario.to_dict(), seed, **records) | (
-            {"rules": 1} if definition.pooled else {}
-        )
+        grid = definition.grid
+        records["random"] = remarks.by_cell(definition, [cell.is_random for cell in grid.cells]).tolist()
+        records["uncertainty"] = basis(grid.specifications[0], grid.cells[0].sampler)
+        if any(definition.sweeps(key, "uncertainty.") for key in definition.sweep):
+            records["uncertainty"] = records["uncertainty"].replace(":", " in cell 0:", 1)
+        data.attrs = results.stamp("study", scenario.to_dict(), seed, **records) | {"rules": rules}
         if store:
             store.finish(data, chunks)
     return Study(data, scenario, None if out is None else Path(out) / "study.nc")
@@ -121,6 +130,14 @@ def define(
 def record_of(definition: Definition) -> dict[str, Any]:
     code = code_identity(definition)
     return definition.record() | ({"code": code} if code else {})
+
+
+def _is_same(stored: dict[str, Any], rules: int, definition: Definition) -> bool:
+    """Whether this is the call that began a study under earlier rules."""
+    if rules == 1:
+        return _same_in_format_1(stored, definition)
+    ours = dataclasses.replace(definition, specification=definition.specification.under_rules(rules))
+    return fingerprint(stored) == fingerprint(record_of(ours) | definition.record())
 
 
 def _same_in_format_1(stored: dict[str, Any], definition: Definition) -> bool:

@@ -78,6 +78,8 @@ def study_page(study: Any, figures: dict[str, Draw]) -> Page:
     report, definition, scenario = study._report(), study._definition, study.scenario
     cells, cell = report["cells"], summaries.telling_cell(report)
     counted = [f"There are {report['runs']:,} runs{' in each cell' * (len(cells) > 1)}.", *summaries.edge_lines(report)]
+    if report["uncertainty"]:
+        counted.append(report["uncertainty"])
     if len(cells) > _MOST_ROWS:
         counted.append(f"The table has the first {_MOST_ROWS} of {len(cells):,} cells, and study.nc has them all.")
     shown = evidence(study, report, cell, figures)

@@ -16,8 +16,8 @@ from jaxirl._api.scenario import Scenario
 from jaxirl._api.study_pages import study_page
 from jaxirl._api.summaries import describe_study
 from jaxirl._base.errors import InputError
+from jaxirl._base.text import counted
 from jaxirl._base.wording import option, setting
-from jaxirl._design.margins import not_unstable
 from jaxirl._files import results
 from jaxirl._files.writing import write_csv
 from jaxirl._loop.demands import REQUIREMENTS
@@ -31,6 +31,7 @@ from jaxirl._study.definition import Definition
 from jaxirl._study.grid import Batch
 from jaxirl._verdict.judgement import CAUSES
 from jaxirl._verdict.metrics import OF_OUTPUT
+from jaxirl._verdict.stability import WHY_UNDECIDED, is_stable, is_unstable
 
 
 class Study(Reported):
@@ -46,6 +47,8 @@ class Study(Reported):
         code = scenario._specification.code if scenario else Code()
         self._definition = Definition.from_record(record, code, results.rules_of(data.attrs))
         self._keys, self._labels = list(self._definition.sweep), Labels.stored(data.attrs)
+        self._dimensions = [str(name) for name in data.tracks.dims[:-1]]
+        self._counted = statistics.evidence(data).values.reshape(self._definition.size, self._definition.runs)
         self._last_bands: dict[tuple[int, int], xr.Dataset] = {}
 
     @property
@@ -69,7 +72,9 @@ class Study(Reported):
 
     def _cell(self, cell: int | None) -> xr.Dataset:
         place = np.unravel_index(self._number(cell), self._definition.shape)
-        return self.data.isel(dict(zip(self._keys, place, strict=True)))
+        return self.data.assign(repeats=~statistics.differing(self.data)).isel(
+            dict(zip(self._dimensions, place, strict=True))
+        )
 
     def _metric(self, name: str) -> xr.DataArray:
         if name not in self.data or name == "parameters":
@@ -85,9 +90,20 @@ class Study(Reported):
     def _flags(self) -> dict[str, np.ndarray]:
         flags = {"bounded": self._by_cell("bounded"), "tracking": self._by_cell("tracks")}
         flags["meets"] = self._by_cell("meets" if "meets" in self.data else "tracks")
-        if "spectral_radius" in self.data:
-            flags["not_unstable"] = not_unstable(self._by_cell("spectral_radius"))
+        flags["undecided"] = self._by_cell("undecided") if "undecided" in self.data else ~flags["meets"] & False
+        if (stability := self._stability) is not None:
+            flags |= {"not_unstable": is_stable(stability), "unstable": is_unstable(stability)}
         return flags | {f"meets_{name}": self._by_cell(f"meets_{name}") for name in self._requirements}
+
+    @property
+    def _stability(self) -> np.ndarray | None:
+        found = statistics.stability(self.data)
+        return None if found is None else found.reshape(self._counted.shape)
+
+    def _per_cell(self, statistic: Callable[[np.ndarray], np.ndarray], metric: str) -> xr.DataArray:
+        values = self._metric(metric)
+        found = statistics.over_evidence(statistic, values.values, self._counted.reshape(values.shape))
+        return values.isel(run=0, drop=True).copy(data=found)
 
     @property
     def _requirements(self) -> list[str]:
@@ -96,18 +112,18 @@ class Study(Reported):
     def shares(self, confidence: float = 0.95) -> Any:
         """A pandas table of each cell's shares with exact intervals, and its median RMSE.
 
-        The shares are `bounded`, `tracking`, `meets`, `not_unstable`, and `meets_NAME` for each requirement. A run
-        that only repeats another is not counted again.
+        The shares are `bounded`, `tracking`, `meets`, `undecided`, `not_unstable`, `unstable`, and `meets_NAME` for
+        each requirement. They are of the `counted` runs, which leave out repeats and draws that are no physical plant.
 
         Args:
             confidence: of the intervals.
         """
         columns: dict[str, Any] = {}
-        distinct = statistics.distinct_runs(self.data).reshape(-1)
         for name, flags in self._flags().items():
-            share, low, high = statistics.share_with_interval(flags, distinct, confidence)
+            share, low, high = statistics.share_with_interval(flags, self._counted, confidence)
             columns |= {name: share, f"{name}_low": low, f"{name}_high": high}
-        return self._frame(columns | {"median_rmse": np.median(self._by_cell("tracking_rmse"), axis=1)})
+        columns["median_rmse"] = statistics.median(self._by_cell("tracking_rmse"), self._counted)
+        return self._frame(columns | {"counted": self._counted.sum(axis=1)})
 
     def quantile(self, level: float, metric: str = "tracking_rmse") -> xr.DataArray:
         """A quantile for each cell. Diverged runs count as infinite.
@@ -117,7 +133,7 @@ class Study(Reported):
             metric: a variable of `data`.
         """
         statistics.require_share("level", level)
-        return xr.apply_ufunc(lambda x: statistics.quantile(x, level), self._metric(metric), input_core_dims=[["run"]])
+        return self._per_cell(lambda x: statistics.quantile(x, level), metric)
 
     def cvar(self, level: float = 0.95, metric: str = "tracking_rmse") -> xr.DataArray:
         """For each cell, the mean of the runs beyond a quantile.
@@ -126,11 +142,14 @@ class Study(Reported):
             level: 0.95 averages the worst 5%.
             metric: a variable of `data`.
         """
-        return xr.apply_ufunc(lambda x: statistics.cvar(x, level), self._metric(metric), input_core_dims=[["run"]])
+        return self._per_cell(lambda x: statistics.cvar(x, level), metric)
 
     def failures(self) -> Any:
         """A pandas table of each cell's failures by cause, and the first and median time of divergence."""
-        causes, times = self._by_cell("cause"), self._by_cell("failure_time")
+        causes = np.where(
+            statistics.differing(self.data).values.reshape(self._counted.shape), self._by_cell("cause"), 0
+        )
+        times = np.where(self._counted, self._by_cell("failure_time"), np.nan)
         columns: dict[str, Any] = {cause: (causes == code).sum(axis=1) for code, cause in enumerate(CAUSES) if code}
         with warnings.catch_warnings(action="ignore"):  # A cell in which no run diverges has no such time.
             columns |= {"first divergence (s)": np.nanmin(times, 1), "median divergence (s)": np.nanmedian(times, 1)}
@@ -144,37 +163,56 @@ class Study(Reported):
             confidence: of the intervals that bracket the edge.
             fixed: a value for every swept key but one.
         """
-        tracks = self.data.tracks.sel(fixed) if set(fixed) <= set(self._keys) else self.data.tracks[..., 0]
+        both = xr.Dataset({"tracks": self.data.tracks, "counted": statistics.evidence(self.data)})
+        dimensions = dict(zip(self._keys, self._dimensions, strict=True))
+        both = (
+            both.sel({dimensions[key]: x for key, x in fixed.items()})
+            if set(fixed) <= set(self._keys)
+            else both.isel(run=0)
+        )
+        tracks = both.tracks & both.counted
         if tracks.ndim != 2 or "run" not in tracks.dims or tracks[tracks.dims[0]].dtype.kind not in "iuf":
             raise InputError(f"An edge needs exactly one numeric swept key left free. This study sweeps {self._keys}.")
         values = tracks[tracks.dims[0]].values
-        runs = int(statistics.distinct_runs(self.data).min())
-        return statistics.locate_edge(values, tracks.values[:, :runs].sum(axis=1), runs, level, confidence)
+        return statistics.locate_edge(
+            values, tracks.values.sum(axis=1), both.counted.values.sum(axis=1), level, confidence
+        )
 
     def _sensitivities(self, numbers: np.ndarray, metric: str | None = None) -> list[dict[str, Any]]:
         """For each of some cells, the metric that is explained and its ranked indices."""
         if "parameters" not in self.data:
             return [{"sensitivity": []} for _ in numbers]
-        if metric is None:
-            flags = {name: self._by_cell(name)[numbers] for name in ("tracking_rmse", "overall_rmse")}
-            metrics, outcomes = sensitivity.what_to_explain(flags | {"meets": self._flags()["meets"][numbers]})
-        else:
-            metrics, outcomes = np.full(len(numbers), metric), self._by_cell(str(self._metric(metric).name))[numbers]
+        explained = ("tracking_rmse", "overall_rmse") if metric is None else (str(self._metric(metric).name),)
+        outcomes = {name: self._by_cell(name)[numbers] for name in explained}
+        meets = self._flags()["meets"][numbers]
         table, names = self.data.parameters, [f"plant.{name}" for name in self.data.parameter.values]
         titles = [{"title": self._labels.spelt(name)} if self._labels.given else {} for name in names]
-        places = dict(zip(self._keys, np.unravel_index(numbers, self._definition.shape or (1,)), strict=False))
+        places = dict(zip(self._dimensions, np.unravel_index(numbers, self._definition.shape or (1,)), strict=False))
         draws = np.ravel_multi_index([0 * numbers, *(places[key] for key in table.dims[:-2])], (1, *table.shape[:-2]))
-        distinct, found = int(statistics.distinct_runs(self.data).min()), {}
-        for draw in np.unique(draws):
-            rows = np.flatnonzero(draws == draw)
-            indices = sensitivity.first_order(
-                table.values.reshape(-1, *table.shape[-2:])[draw, :distinct], outcomes[rows, :distinct]
-            )
-            for row, index, order in zip(rows, indices.index.tolist(), indices.order.tolist(), strict=True):
+        random = json.loads(self.data.attrs.get("random", "null")) or [True] * self._definition.size
+        # Cells that have the same plants and count the same runs are taken together.
+        groups: dict[tuple[int, bool, bytes], list[int]] = {}
+        for row, number in enumerate(numbers):
+            groups.setdefault((draws[row], random[number], self._counted[number].tobytes()), []).append(row)
+        found: dict[int, dict[str, Any]] = {row: {"sensitivity": []} for row in range(len(numbers))}
+        for (draw, is_random, _), rows in groups.items():
+            kept = self._counted[numbers[rows[0]]]
+            if not kept.any():
+                continue
+            own = {name: values[rows][:, kept] for name, values in outcomes.items()}
+            if metric is None:
+                metrics, values = sensitivity.what_to_explain(own | {"meets": meets[rows][:, kept]})
+            else:
+                metrics, values = np.full(len(rows), metric), own[metric]
+            parameters = table.values.reshape(-1, *table.shape[-2:])[draw, kept]
+            indices = sensitivity.first_order(parameters, values, determined=not is_random)
+            for row, name, index, order in zip(
+                rows, metrics, indices.index.tolist(), indices.order.tolist(), strict=True
+            ):
                 ranked = [{"name": names[i], "index": index[i], **titles[i]} for i in order]
                 found[int(row)] = {
                     "sensitivity": ranked,
-                    "sensitivity_of": str(metrics[row]),
+                    "sensitivity_of": str(name),
                     "sensitivity_resolution": indices.resolution,
                 }
         return [found[row] for row in range(len(numbers))]
@@ -219,7 +257,7 @@ class Study(Reported):
         cells, runs = np.indices(badness.shape)
         open_to = np.ones(badness.shape, bool) if cell is None else cells == self._number(cell)
         open_to &= True if run is None else runs == run
-        keys = (self._by_cell("failure_time"), -self._by_cell("tracking_rmse"), -badness)
+        keys = (self._by_cell("failure_time"), -self._by_cell("tracking_rmse"), -badness, ~self._counted)
         first = np.lexsort([key[open_to] for key in keys])[0]
         return int(cells[open_to][first]), int(runs[open_to][first])
 
@@ -285,7 +323,7 @@ class Study(Reported):
         if "parameters" in self.data:
             drawn = self.data.parameters.to_dataset("parameter")
             data = data.assign({f"plant.{name}": values for name, values in drawn.items()})
-        frame = data.to_dataframe([*self._keys, "run"])
+        frame = data.to_dataframe([*self._dimensions, "run"])
         # Columns keep their released names, and each named output has one more with its name and unit.
         own = [name for name in frame.columns if name.startswith(OF_OUTPUT)] or ["tracking_rmse"]
         for name, output in zip(own, self._tracked(), strict=False):
@@ -312,9 +350,11 @@ class Study(Reported):
         if against is not None and against not in self._keys:
             raise InputError(f"against must be a swept key ({', '.join(self._keys)}), but is {against!r}.")
         if against or len(self._keys) == 1:
-            return study.shares(self.data, against or self._keys[0], style.axes(ax))
+            return study.shares(
+                self.data, self._dimensions[self._keys.index(against) if against else 0], style.axes(ax)
+            )
         if self._keys:
-            return study.heat_map(self.data, (self._keys[0], self._keys[1]), style.axes(ax))
+            return study.heat_map(self.data, (self._dimensions[0], self._dimensions[1]), style.axes(ax))
         return study.distribution(self.data, style.axes(ax))
 
     def plot_bands(self, cell: int | None = None, ax: Any = None) -> Any:
@@ -365,18 +405,25 @@ class Study(Reported):
         for settings, row, failed in zip(
             self._definition.settings, self.shares().to_dict("records"), self.failures().to_dict("records"), strict=True
         ):
-            names = [name for name in ("bounded", "tracking", "meets", "not_unstable") if name in row]
+            names = [
+                name
+                for name in ("bounded", "tracking", "meets", "undecided", "not_unstable", "unstable")
+                if name in row
+            ]
             intervals = {
                 name[:-4]: [low, row[f"{name[:-4]}_high"]] for name, low in row.items() if name.endswith("_low")
             }
-            cell = {"settings": settings} | {name: row[name] for name in (*names, "median_rmse")}
+            cell = {"settings": settings} | {name: row[name] for name in (*names, "median_rmse", "counted")}
             cell |= {f"{name}_interval": intervals[name] for name in names}
             cell["requirements"] = {name: row[f"meets_{name}"] for name in self._requirements}
             cell["requirement_intervals"] = {name: intervals[f"meets_{name}"] for name in self._requirements}
             cells.append(cell | {"failures": {cause: failed[cause] for cause in CAUSES[1:]}})
         for cell, found in zip(cells, self._sensitivities(np.arange(len(cells))), strict=True):
             cell |= found
-        notes = json.loads(self.data.attrs["notes"]) + [remarks.POOLED] * self._definition.pooled
+        notes = json.loads(self.data.attrs["notes"])
+        if self._definition.pooled:
+            notes.append(remarks.EARLIER_VERDICTS[1])
+        notes += self._doubts(cells)
         if any(cell["failures"]["solver failed"] for cell in cells):
             stiff = setting("solver", '"kvaerno5"')
             notes.append(
@@ -390,7 +437,29 @@ class Study(Reported):
             "notes": notes,
             "choices": json.loads(self.data.attrs.get("choices", "{}")),
             "tracked": self._tracked(),
+            "uncertainty": json.loads(self.data.attrs.get("uncertainty", '""')),
         }
+
+    def _doubts(self, cells: list[dict[str, Any]]) -> list[str]:
+        """Why some runs were left out, or are not decided."""
+        notes = []
+        if invalid := sum(cell["failures"]["invalid plant"] for cell in cells):
+            notes.append(
+                f"{counted(invalid, 'draw')} gave no physical plant: a negative lag, mass or dead time, or an infinite "
+                "entry. They are left out of every share. A log-uniform distribution or `between` avoids them."
+            )
+        if (stability := self._stability) is not None:
+            for kind, why in WHY_UNDECIDED.items():
+                if count := int(np.sum(self._counted & (stability == kind))):
+                    notes.append(f"Stability is not decided in {counted(count, 'run')}: {why}.")
+        for name in ("overshoot", "settling_time"):
+            if f"undecided_{name}" in self.data and (
+                count := int(np.sum(self._counted & self._by_cell(f"undecided_{name}")))
+            ):
+                notes.append(
+                    f"The requirement {name} is not decided in {counted(count, 'run')}. Replay one to see why."
+                )
+        return notes
 
     def _tracked(self) -> list[str]:
         """The names and units of the tracked outputs, if they have any."""
@@ -403,7 +472,7 @@ class Study(Reported):
         return study_page(self, figures)
 
     def _sole_edge(self) -> statistics.Edge | None:
-        return self.edge() if len(self._keys) == 1 and self.data[self._keys[0]].dtype.kind in "iuf" else None
+        return self.edge() if len(self._keys) == 1 and self.data[self._dimensions[0]].dtype.kind in "iuf" else None
 
     def _summary(self) -> str:
         return describe_study(self._report())

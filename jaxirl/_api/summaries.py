@@ -64,6 +64,8 @@ def measure(report: Mapping[str, Any], name: str) -> str:
 
 def _missed(report: dict[str, Any], name: str) -> str:
     found = report["requirements"][name]
+    if name == "stable" and not found["value"] > 1:
+        return "stable (the loop runs away)"
     if name == "stable":
         return f"stable (the spectral radius is {found['value']:.7g})"
     if math.isinf(found["value"]):
@@ -90,10 +92,16 @@ def run_verdict(report: dict[str, Any]) -> str:
     )
     if report.get("stability") == "unstable":
         text += ", but its final loop is unstable" if report["tracks"] else "; its final loop is unstable"
-    missed = [_missed(report, name) for name, found in report.get("requirements", {}).items() if not found["met"]]
-    if missed:
-        return f"{text}. It misses {'; '.join(missed)}."
-    return f"{text}." + " It meets every requirement." * bool(report.get("requirements") and report["meets"])
+    requirements = report.get("requirements", {})
+    sentences = [f"{text}."]
+    if missed := [_missed(report, name) for name, found in requirements.items() if found["met"] is False]:
+        sentences.append(f"It misses {'; '.join(missed)}.")
+    sentences += [
+        f"The requirement {name} is not decided: {x['why']}." for name, x in requirements.items() if x["met"] is None
+    ]
+    if requirements and report["meets"]:
+        sentences.append("It meets every requirement.")
+    return " ".join(sentences)
 
 
 def limit(value: float | None, unit: str = "") -> str:
@@ -116,10 +124,14 @@ def performance(report: dict[str, Any]) -> list[str]:
 
 
 def stability(report: dict[str, Any]) -> list[str]:
+    if report.get("stability") == "undecided":
+        return [f"Stability is not decided: {report['why_undecided']}."]
     if report["spectral_radius"] is None:
         return ["Stability was not checked: the loop has too many states."] * ("margins" in report)
     if math.isinf(report["spectral_radius"]):
         return []
+    if report["stability"] == "unstable" and report["spectral_radius"] <= 1:
+        return ["The final loop runs away, though it would be stable for small signals."]
     meaning = {
         "stable": "stable",
         "marginal": f"not unstable, with {counted(report['marginal_modes'], 'pole')} on the unit circle",
@@ -215,7 +227,7 @@ def share(value: float, interval: list[float]) -> str:
 
 
 def main_failure(cell: dict[str, Any]) -> str:
-    cause, count = max(cell["failures"].items(), key=lambda item: item[1])
+    cause, count = max((cell["failures"] | {"invalid plant": 0}).items(), key=lambda item: item[1])
     return f"{cause} ({count})" if count else ""
 
 
@@ -229,15 +241,15 @@ def study_verdict(report: dict[str, Any]) -> str:
     parts = [f"{span('tracking')} of runs track"]
     if cells[0]["requirements"]:
         parts.append(f"{span('meets')} meet all the requirements")
-    if any(cell.get("not_unstable", 1) < 1 for cell in cells):
-        cells = [cell | {"unstable": 1 - cell.get("not_unstable", 1)} for cell in cells]
+    if any(cell["undecided"] for cell in cells):
+        parts.append(f"{span('undecided')} are not decided")
+    if any(cell.get("unstable") for cell in cells):
         parts.append(f"{span('unstable')} end with an unstable loop")
     text = ", and ".join(parts) + (f", over {len(cells):,} cells." if len(cells) > 1 else ".")
     if missed := {name: min(x["requirements"][name] for x in report["cells"]) for name in cells[0]["requirements"]}:
-        text += f" The requirement missed most often: {min(missed, key=missed.__getitem__)}." * (
-            min(missed.values()) < 1
-        )
+        text += f" The requirement met least often: {min(missed, key=missed.__getitem__)}." * (min(missed.values()) < 1)
     totals = {cause: sum(cell["failures"][cause] for cell in cells) for cause in cells[0]["failures"]}
+    del totals["invalid plant"]
     return text + f" The main cause of failure: {max(totals, key=totals.__getitem__)}." * any(totals.values())
 
 
@@ -247,6 +259,8 @@ def study_table(report: dict[str, Any]) -> tuple[list[str], list[list[Any]]]:
     shares = {
         name: title for name, title in shares.items() if name in first and (name != "meets" or first["requirements"])
     }
+    if any(cell["undecided"] for cell in report["cells"]):
+        shares["undecided"] = "not decided"
     for number, cell in enumerate(report["cells"][:_MOST_ROWS]):
         row = [number, *cell["settings"].values(), *(share(cell[name], cell[f"{name}_interval"]) for name in shares)]
         rows.append([*row, f"{cell['median_rmse']:.3g}", main_failure(cell)])
@@ -301,6 +315,8 @@ def cell_settings(settings: dict[str, Any]) -> str:
 def describe_study(report: dict[str, Any]) -> str:
     cells, lines = report["cells"], [study_verdict(report)]
     lines += [f"{report['runs']:,} runs a cell; shares with exact 95% intervals", table(*study_table(report))]
+    if report["uncertainty"]:
+        lines.insert(1, report["uncertainty"])
     if report.get("tracked"):
         lines.insert(1, f"Tracked: {', '.join(report['tracked'])}.")
     if len(cells) > _MOST_ROWS:

@@ -28,14 +28,26 @@ def system_settings(key: str, source: Any) -> dict[str, Any]:
     dt, named = source.dt or None, _labels(source) if key == "plant" else {}
     if hasattr(source, "A"):
         return _of_matrices(key, [getattr(source, name) for name in "ABCD"], dt) | named
+    if not hasattr(source, "num") and len(source.zeros) > len(source.poles):
+        source = source.to_tf()
     if not hasattr(source, "num"):
         return _of_entries(key, [[Entry.of_roots(key, source.gain, source.zeros, source.poles)]], dt, source)
     if hasattr(source, "ninputs"):
         pairs = [list(zip(*row, strict=True)) for row in zip(source.num, source.den, strict=True)]
     else:
         pairs = [[(num, source.den)] for num in np.atleast_2d(source.num)]
+    if key == "controller" and (ideal := _improper(pairs, dt)):
+        return ideal
     entries = [[Entry.of_polynomials(key, num, den, dt is not None) for num, den in row] for row in pairs]
     return _of_entries(key, entries, dt, source) | named
+
+
+def _improper(pairs: list[list[Any]], dt: float | None) -> dict[str, Any]:
+    """One transfer function with more zeros than poles, as its polynomials. A controller may be an ideal PID."""
+    num, den = (np.trim_zeros(np.ravel(side), "f") for side in pairs[0][0])
+    if dt or len(pairs) * len(pairs[0]) > 1 or len(num) <= len(den):
+        return {}
+    return {"num": num.tolist(), "den": den.tolist()}
 
 
 def _labels(system: Any) -> dict[str, list[str]]:
@@ -84,6 +96,8 @@ def _of_tuple(key: str, parts: Sequence[Any]) -> dict[str, Any]:
         return _of_matrices(key, parts, None)
     if not rest or (len(rest) == 1 and first.ndim == 2):
         dt = float(rest[0]) if rest else None
+        if key == "controller" and first.ndim == 1 and (ideal := _improper([[(first, second)]], dt)):
+            return ideal
         return _of_entries(
             key, [[Entry.of_polynomials(key, num, second, bool(dt))] for num in np.atleast_2d(first)], dt
         )

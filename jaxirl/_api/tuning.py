@@ -1,5 +1,6 @@
 """Gradient tuning."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxirl._api import pages
-from jaxirl._api.result import Reported, progress_bar, require_count
+from jaxirl._api.result import PathLike, Reported, progress_bar, require_count
 from jaxirl._api.scenario import Scenario, as_scenario
 from jaxirl._api.sources import function_name
 from jaxirl._api.study import sampled_evidence
@@ -48,6 +49,20 @@ class Tuning(Reported):
         tuned = self._tuned
         return gradients.loss(tuned.training_loss, tuned.validation_loss, tuned.best_step, style.axes(ax))
 
+    def _folder(self, folder: Path) -> Path:
+        """What was interrupted never takes the place of an earlier result."""
+        taken = self.interrupted and folder.name != "interrupted" and (folder / "tuned.toml").exists()
+        return folder / "interrupted" if taken else folder
+
+    def save(self, folder: PathLike, figures: str | None = "png") -> None:
+        """Write `tuned.toml` and the figures.
+
+        Args:
+            folder: where to. If it holds an earlier result, an interrupted one goes to `interrupted` inside it.
+            figures: "png", "pdf" or "svg", or None for no figures.
+        """
+        super().save(self._folder(Path(folder)), figures)
+
     def _figures(self) -> dict[str, Callable[[Any], Any]]:
         return {"loss": self.plot}
 
@@ -78,7 +93,7 @@ class Tuning(Reported):
                 "were left out. The loop is chaotic there: "
                 'lower sigma, shorten the run, or use closed_loop_action = "total".'
             )
-        return notes
+        return [*notes, *self._given._drawing_notes()]
 
     def _report(self) -> dict[str, Any]:
         rows = {
@@ -86,6 +101,7 @@ class Tuning(Reported):
                 "bounded": metrics["bounded"].mean(),
                 "tracking": metrics["tracks"].mean(),
                 "meets": metrics["meets"].mean(),
+                "undecided": metrics["undecided"].mean(),
                 "median_rmse": np.median(metrics["tracking_rmse"]),
                 "median_overall_rmse": np.median(metrics["overall_rmse"]),
                 "median_effort": np.median(metrics["effort"]),
@@ -119,7 +135,16 @@ class Tuning(Reported):
         tables: list[Table] = []
         report = self._report()
         if self._assessment:
-            header = [self._tested_on(), "bounded", "tracks", "meets all", "median RMSE", "whole run", "effort"]
+            header = [
+                self._tested_on(),
+                "bounded",
+                "tracks",
+                "meets all",
+                "not decided",
+                "median RMSE",
+                "whole run",
+                "effort",
+            ]
             rows = [
                 [name, *(f"{x:.3g}" for x in report[name.replace(", ", "_")].values())] for name in self._assessment
             ]
@@ -144,7 +169,7 @@ class Tuning(Reported):
             *([Section("Requirements", ["These runs use the tuned settings."], [sampled])] if sampled else []),
             Section("What tuning changed", tables=self._tables(), figures=drawn),
             *shown.values(),
-            *pages.notes([*self._notes(), *self._given.notes]),
+            *pages.notes(self._notes()),
             pages.repeating(self._given, self._given.choices, "tune", self._options),
         ]
         return Page(pages.title("tuning", self._given), self._verdict(), None, sections)
@@ -197,4 +222,4 @@ def tune(
     try:
         return Tuning(tuned, {} if tuned.interrupted else tuner.assess(tuned.specification), scenario, options)
     except KeyboardInterrupt:
-        return Tuning(tuned, {}, scenario, options)
+        return Tuning(dataclasses.replace(tuned, interrupted=True), {}, scenario, options)

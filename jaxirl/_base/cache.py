@@ -2,8 +2,11 @@
 
 import contextlib
 import hashlib
+import importlib
 import os
 import platform
+import time
+import zlib
 from pathlib import Path
 
 import platformdirs
@@ -11,6 +14,8 @@ import platformdirs
 from jaxirl._base.errors import InputError
 
 _MOST_BYTES, _LEAST_SECONDS = 2**30, 0.05
+_ZSTANDARD = b"\x28\xb5\x2f\xfd"
+_CLOCK_STEP = 2  # The coarsest that a file system keeps its times, in seconds.
 
 
 def _processor() -> str:
@@ -33,6 +38,35 @@ def _is_usable(folder: Path) -> bool:
     return folder.is_dir() and os.access(folder, os.W_OK)
 
 
+def _is_whole(entry: bytes) -> bool:
+    """JAX compresses an entry with Zstandard if Python has that, and otherwise with zlib."""
+    try:
+        if not entry.startswith(_ZSTANDARD):
+            return bool(zlib.decompress(entry))
+        for name in ("compression.zstd", "zstandard"):
+            with contextlib.suppress(ImportError):
+                return bool(importlib.import_module(name).decompress(entry))
+    except Exception:  # Each library has an error of its own.
+        return False
+    return True  # Another Python wrote it, and this one cannot tell.
+
+
+def _remove_damaged(folder: Path) -> None:
+    """JAX never replaces an entry, even one that a full disk cut short. Each is checked once after it is written."""
+    stamp, began = folder / ".checked", time.time()
+    with contextlib.suppress(OSError):
+        checked = stamp.stat().st_mtime if stamp.exists() else 0
+        for entry in folder.glob("*-cache"):
+            last_used = entry.with_name(entry.name.removesuffix("-cache") + "-atime")
+            if entry.stat().st_mtime >= checked and not _is_whole(entry.read_bytes()):
+                entry.unlink()
+                last_used.unlink(missing_ok=True)
+            elif not last_used.exists():  # Without it, JAX fails to store any other entry.
+                last_used.write_bytes(time.time_ns().to_bytes(8, "little"))
+        stamp.touch()
+        os.utime(stamp, (began - _CLOCK_STEP, began - _CLOCK_STEP))
+
+
 def cache_through_environment() -> None:
     """For a process that has not imported JAX yet. A user's own JAX cache settings win."""
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
@@ -40,6 +74,7 @@ def cache_through_environment() -> None:
             return
         os.environ["JAX_COMPILATION_CACHE_DIR"] = str(_own_folder())
         os.environ.setdefault("JAX_COMPILATION_CACHE_MAX_SIZE", str(_MOST_BYTES))
+    _remove_damaged(Path(os.environ["JAX_COMPILATION_CACHE_DIR"]))
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", str(_LEAST_SECONDS))
 
 
@@ -57,6 +92,7 @@ def use_compilation_cache(folder: str | os.PathLike[str] | None = None) -> Path:
     chosen = Path(folder or os.environ.get("JAX_COMPILATION_CACHE_DIR") or _own_folder()).expanduser()
     if not _is_usable(chosen):
         raise InputError(f"{chosen} cannot be written, so it cannot hold the compilation cache. Give another folder.")
+    _remove_damaged(chosen)
     jax.config.update("jax_compilation_cache_dir", str(chosen))
     jax.config.update("jax_compilation_cache_max_size", _MOST_BYTES)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", _LEAST_SECONDS)

@@ -53,3 +53,13 @@ def pick(values: Array, indices: Sequence[int]) -> Array:
 def choose(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
     """`where` over two pytrees."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+
+
+def larger(old: Array, new: Array) -> Array:
+    """`maximum` without its care for NaN, which costs as much again. A new NaN leaves the old value."""
+    return jnp.where(new > old, new, old)
+
+
+def whole_samples(samples: Array) -> Array:
+    """Rounded down, unless only rounding keeps it from the next."""
+    return jnp.floor(samples + 16 * jnp.finfo(samples.dtype).eps * samples)

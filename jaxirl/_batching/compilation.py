@@ -10,6 +10,7 @@ import os
 import threading
 import warnings
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -96,21 +97,45 @@ def program(function: Callable[..., Any], layout: Layout, tuned: bool, mesh: Mes
 
 
 @functools.cache
+def _is_known(name: str, value: Any) -> bool:
+    try:
+        jax.jit(jnp.negative).lower(np.float32(0)).compile({name: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
 def _accepted(options: tuple[tuple[str, Any], ...]) -> dict[str, Any] | None:
-    """Those that the user has not set, or None if this JAX or this backend does not take them."""
-    wanted = {name: value for name, value in options if name not in os.environ.get("XLA_FLAGS", "")}
-    if jax.default_backend() == "cpu":
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            jax.jit(jnp.negative).lower(np.float32(0)).compile(wanted)
-            return wanted
-    return None
+    """Those that the user has not set, and that this JAX and this backend take."""
+    if jax.default_backend() != "cpu":
+        return None
+    return {name: x for name, x in options if name not in os.environ.get("XLA_FLAGS", "") and _is_known(name, x)}
 
 
 @functools.cache
 def for_one_run(function: Callable[..., Any], brief: bool, *static: str) -> Any:
     """`jax.jit` for a program that takes longer to compile than to run. A `brief` one is not optimised at all."""
     options = _QUICK_OPTIONS | ({"xla_backend_optimization_level": 0} if brief else {})
-    return jax.jit(function, static_argnames=static, compiler_options=_accepted(tuple(options.items())))
+    jitted = jax.jit(function, static_argnames=static, compiler_options=_accepted(tuple(options.items())))
+    return functools.partial(_on_own_thread, jitted)
+
+
+def _on_own_thread(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call what may compile. Ctrl-C still returns at once, but Python waits for this thread before it exits.
+
+    On the main thread JAX would abandon its compiler, which then crashes the interpreter as that shuts down.
+    """
+    x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device  # type: ignore[attr-defined]
+
+    def call() -> Any:
+        with jax.enable_x64(x64), jax.default_device(device):
+            return function(*arguments)
+
+    pool = ThreadPoolExecutor(1)
+    try:
+        return pool.submit(call).result()
+    finally:
+        pool.shutdown(wait=False)
 
 
 def _cpu_options(jaxpr: core.Jaxpr) -> dict[str, Any]:
@@ -136,7 +161,7 @@ def compiled(function: Callable[..., Any], layout: Layout, structure: Any, shape
         traced = program(function, layout, tuned, local_mesh()).trace(*structure.unflatten(shapes))
         risky = jax.default_backend() == "cpu" and may_deadlock(traced.jaxpr.jaxpr)
         options = _cpu_options(traced.jaxpr.jaxpr) if tuned else _accepted(tuple(_QUICK_OPTIONS.items()))
-        return traced.lower().compile(options), threading.Lock() if risky else contextlib.nullcontext()
+        return _on_own_thread(traced.lower().compile, options), threading.Lock() if risky else contextlib.nullcontext()
 
     if not layout.lanes:
         return attempt(False)

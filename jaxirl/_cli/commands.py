@@ -11,7 +11,7 @@ from jaxirl._base.errors import InputError
 from jaxirl._base.text import printable
 from jaxirl._base.version import VERSION
 from jaxirl._cli.options import Flag, OutputOptions, Repeated, ScenarioOptions, TableOptions, parse_sweeps
-from jaxirl._cli.output import Output, show
+from jaxirl._cli.output import INTERRUPTED, Output, show
 
 app = App(name="jaxirl", version=VERSION, help="Will this online learning controller hold up on my plant?")
 _SCENARIO, _TABLE, _OUTPUT = ScenarioOptions(), TableOptions(), OutputOptions()
@@ -165,7 +165,7 @@ def tune(
     given: ScenarioOptions = _SCENARIO,
     table: TableOptions = _TABLE,
     output: OutputOptions = _OUTPUT,
-) -> None:
+) -> int:
     """Tune the learner by gradient, and write tuned.toml. Ctrl-C keeps the best so far.
 
     Args:
@@ -186,7 +186,10 @@ def tune(
     options: dict[str, Any] = {"free": _names(free), "cvar": cvar, "steps": steps, "batch": batch, "rate": rate}
     options |= {"transient_weight": transient_weight, "effort_weight": effort_weight, "test_runs": test_runs}
     place = Output(output, "tune", scenario, described.to_dict(), options)
-    place.deliver(jaxirl.tune(described, **options))
+    tuned = jaxirl.tune(described, **options)
+    place.folder = tuned._folder(place.folder)
+    place.deliver(tuned)
+    return INTERRUPTED if tuned.interrupted else 0
 
 
 @app.command(sort_key=5)

@@ -15,6 +15,7 @@ from jaxirl._base.errors import InputError, StorageError
 from jaxirl._base.text import printable
 from jaxirl._base.wording import ON_COMMAND_LINE, TYPED_COMMAND
 from jaxirl._cli.commands import app
+from jaxirl._cli.output import INTERRUPTED
 
 
 def _tell(text: Any) -> None:
@@ -39,9 +40,12 @@ def execute(arguments: Sequence[str]) -> int:
         return 1
     except KeyboardInterrupt:
         _tell("Interrupted. A study resumes from its finished chunks when its command is repeated.")
-        return 130
+        return INTERRUPTED
     except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        pass
+    except OSError as error:  # Files have errors of their own, so this comes from printing.
+        _tell(f"Error: {error.filename or 'standard output'} could not be used ({error.strerror}).")
+        return 1
     finally:
         ON_COMMAND_LINE.reset(token)
         TYPED_COMMAND.reset(typed)
@@ -55,4 +59,16 @@ def main() -> None:
     # The matrices here are small: BLAS threads would only fight the study's own for the cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     cache_through_environment()
-    sys.exit(execute(sys.argv[1:]))
+    status = execute(sys.argv[1:])
+    try:
+        sys.stdout.flush()
+    except OSError as error:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Or Python would try again as it exits.
+        if not status and not isinstance(error, BrokenPipeError):
+            _tell(f"Error: standard output could not be written ({error.strerror}).")
+            status = 1
+    if status == INTERRUPTED:
+        # All is saved, and nobody wants to wait for a compilation that is still under way.
+        sys.stderr.flush()
+        os._exit(status)
+    sys.exit(status)

@@ -10,6 +10,7 @@ from jaxirl._base.errors import InputError
 from jaxirl._base.text import printable
 from jaxirl._cli.options import OutputOptions
 
+INTERRUPTED = 130
 _LEDGER, _LEDGER_FORMAT = ".jaxirl.json", 1
 _WRITTEN = {
     "run": "run.nc",

@@ -13,6 +13,8 @@ from jaxirl._loop.fixed import derivative_filter
 
 # The peaks of the sensitivity functions that the rule tries in turn. An unstable plant may need the later ones.
 PEAKS = (1.4, 2.0, 3.0)
+# A resonance whose peak of loop gain is under this stays harmless when its damping or the gain is off ten times.
+_LEAST_PEAK = 0.1
 Gains = dict[str, np.ndarray]
 
 
@@ -52,16 +54,29 @@ def radius(loop: System) -> float:
     return float(np.abs(margins.eigenvalues(loop.A[None])).max())
 
 
+def _loop_gain(model: System, controller: System, points: np.ndarray) -> np.ndarray:
+    """The largest gain round the continuous loop at each value of s."""
+
+    def response(system: System) -> np.ndarray:
+        shifted = points[:, None, None] * np.eye(len(system.A)) - system.A
+        return system.C @ np.linalg.solve(shifted, system.B) + system.D
+
+    return np.abs(np.linalg.eigvals(response(model) @ response(controller))).max(axis=1, initial=0)
+
+
 def crossover(model: System, controller: System, around: float) -> float:
     """The highest frequency at which the gain of the continuous loop reaches 1, or 0."""
     frequencies = around * np.geomspace(1e-2, 1e5, 57)
-
-    def response(system: System) -> np.ndarray:
-        shifted = frequencies[:, None, None] * (1e-3 + 1j) * np.eye(len(system.A)) - system.A
-        return system.C @ np.linalg.solve(shifted, system.B) + system.D
-
-    above = np.abs(np.linalg.eigvals(response(model) @ response(controller))).max(axis=1) >= 1
+    above = _loop_gain(model, controller, frequencies * (1e-3 + 1j)) >= 1
     return float(frequencies[above][-1]) if above.any() and not above[-1] else 0.0
+
+
+def fastest_resonance(model: System, controller: System) -> float:
+    """The frequency of the fastest oscillation, in either of the two, that the loop could excite or unsettle, or 0."""
+    poles = np.concatenate([np.linalg.eigvals(system.A) for system in (model, controller)])
+    poles = poles[poles.imag > np.abs(poles.real)]
+    peaks = _loop_gain(model, controller, 1j * poles.imag + 1e-7 * np.abs(poles))
+    return float(np.abs(poles[peaks >= _LEAST_PEAK]).max(initial=0))
 
 
 def tuned_pid(plant: System, bandwidth: float) -> tuple[Gains, tuple[int, ...]]:
@@ -90,9 +105,11 @@ def tuned_pid(plant: System, bandwidth: float) -> tuple[Gains, tuple[int, ...]]:
 
 def _single_loop(plant: System, bandwidth: float) -> np.ndarray:
     """(kp, ki, kd), from a grid of crossovers up to twice the other laws' bandwidth."""
-    dt, response = plant.dt or 0.0, margins.Response(plant)
+    dt, response = plant.dt or 0.0, margins.Response(plant.A, plant.B, plant.C)
     top = min(2 * bandwidth * dt, 1)
-    angles = np.unique(np.r_[np.geomspace(1e-4 * top, 3.14, 300), response.angles()[::8].clip(1e-4 * top, 3.14)])
+    angles = np.unique(
+        np.r_[np.geomspace(1e-4 * top, 3.14, 300), margins.grid_near(response.poles)[::8].clip(1e-4 * top, 3.14)]
+    )
     corners = np.geomspace(top / 1000, top, 28)
     grid = np.array(
         list(itertools.product(range(len(corners)), (0.03, 0.1, 0.2, 0.35, 0.6, 1, 2, 5), (0, 0.3, 0.6, 1, 2, 4)))

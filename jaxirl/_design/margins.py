@@ -9,8 +9,9 @@ import scipy.linalg
 
 from jaxirl._design.system import System, balanced
 
-# Rounding moves a repeated eigenvalue at 1 by about the root of the machine epsilon.
-ON_CIRCLE = 1e-6
+# A pole within the first of these of the unit circle is on it. One outside by more than the second is surely unstable,
+# since rounding moves even a repeated eigenvalue by only about the root of the machine epsilon.
+ROUNDING, ON_CIRCLE = 1e-10, 1e-6
 THIN_PHASE, THIN_DISK = 30.0, 0.3
 _NEAR_ONE, _SLOWEST_ANGLE = 1e-3, 1e-8
 
@@ -36,13 +37,18 @@ def eigenvalues(matrices: np.ndarray) -> np.ndarray:
 def _rejoined(roots: np.ndarray) -> np.ndarray:
     """Rounding splits a chain of k integrators into a ring of radius ε^(1/k) round 1. Put such a ring back."""
     offsets = np.where(np.abs(roots - 1) < _NEAR_ONE, roots - 1, 0)
-    for row in np.flatnonzero(np.any((offsets != 0) & (np.abs(roots) > 1 + ON_CIRCLE), axis=1)):
+    for row in np.flatnonzero(np.any((offsets != 0) & (np.abs(roots) > 1 + ROUNDING), axis=1)):
         nearest = sorted(np.flatnonzero(offsets[row]), key=lambda i: abs(offsets[row, i]))
         for count in range(len(nearest), 1, -1):
             if np.abs(np.poly(offsets[row, nearest[:count]])[1:]).max() < 1e-11:
                 roots[row, nearest[:count]] = 1
                 break
     return roots
+
+
+def turns_on_circle(poles: np.ndarray) -> np.ndarray:
+    """Which poles are an oscillation that neither grows nor decays."""
+    return (np.abs(np.abs(poles) - 1) <= ROUNDING) & (np.abs(poles - 1) > ON_CIRCLE)
 
 
 def not_unstable(radius: np.ndarray | float) -> np.ndarray:
@@ -73,10 +79,12 @@ class LoopMargins:
 class Response:
     """A sampled system's frequency response, at any angle in radians a sample."""
 
-    def __init__(self, system: System) -> None:
-        A, scale = balanced(system.A)
+    def __init__(self, A: np.ndarray, B: np.ndarray, C: np.ndarray) -> None:
+        A, scale = balanced(A)
         self.triangle, basis = scipy.linalg.schur(A, "complex")
-        self.B, self.C, self.D = basis.conj().T @ (system.B / scale[:, None]), system.C * scale @ basis, system.D
+        self.B = basis.conj().T @ (B / scale[:, None])
+        self.C = C * scale @ basis
+        self.poles = np.diag(self.triangle)
 
     def __call__(self, angles: np.ndarray) -> np.ndarray:
         z, states = np.exp(1j * angles), np.zeros((len(self.B), len(angles), self.B.shape[1]), complex)
@@ -84,17 +92,17 @@ class Response:
             for i in reversed(range(len(states))):
                 fed = self.B[i] + np.tensordot(self.triangle[i, i + 1 :], states[i + 1 :], 1)
                 states[i] = fed / (z - self.triangle[i, i])[:, None]
-        return np.tensordot(self.C, states, 1).transpose(1, 0, 2) + self.D
+        return np.tensordot(self.C, states, 1).transpose(1, 0, 2)
 
-    def angles(self, more_poles: np.ndarray | None = None) -> np.ndarray:
-        """A grid that is dense round every lightly damped pole."""
-        poles = np.append(np.diag(self.triangle), [] if more_poles is None else more_poles)
-        poles = poles[(np.abs(np.abs(poles) - 1) < 0.05) & (poles.imag > 0)]
-        widths = np.abs(np.abs(poles) - 1) + 1e-7 * np.angle(poles)
-        steps = np.geomspace(0.1, 1000, 17)
-        near = np.angle(poles)[:, None] + widths[:, None] * np.r_[-steps, steps]
-        grid = np.r_[np.geomspace(_SLOWEST_ANGLE, math.pi, 700), np.linspace(0, math.pi, 400), near.ravel()]
-        return np.unique(grid[(grid >= _SLOWEST_ANGLE) & (grid <= math.pi)])
+
+def grid_near(poles: np.ndarray) -> np.ndarray:
+    """Angles from nearly 0 to π, dense round every lightly damped pole."""
+    poles = poles[(np.abs(np.abs(poles) - 1) < 0.05) & (poles.imag > 0)]
+    widths = np.abs(np.abs(poles) - 1) + 1e-7 * np.angle(poles)
+    steps = np.geomspace(0.1, 1000, 17)
+    near = np.angle(poles)[:, None] + widths[:, None] * np.r_[-steps, steps]
+    grid = np.r_[np.geomspace(_SLOWEST_ANGLE, math.pi, 700), np.linspace(0, math.pi, 400), near.ravel()]
+    return np.unique(grid[(grid >= _SLOWEST_ANGLE) & (grid <= math.pi)])
 
 
 def _crossings(function: Callable[[np.ndarray], np.ndarray], angles: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -108,14 +116,9 @@ def _crossings(function: Callable[[np.ndarray], np.ndarray], angles: np.ndarray,
     return (low + high) / 2
 
 
-def _input_margins(loop: System, i: int) -> LoopMargins:
-    assert loop.dt is not None
-    single = System(loop.A, loop.B[:, [i]], loop.C[[i]], np.zeros((1, 1)), loop.dt)
-    response = Response(single)
-    angles = response.angles(np.linalg.eigvals(single.A - single.B @ single.C))
-
+def _input_margins(response: Callable[[np.ndarray], np.ndarray], i: int, angles: np.ndarray, dt: float) -> LoopMargins:
     def closed(angles: np.ndarray) -> np.ndarray:
-        return response(angles)[:, 0, 0]
+        return response(angles)[:, i, i]
 
     # With T from a load to the input, the loop gain is −T/(1 + T), and a factor k puts a pole where (k − 1)T = 1.
     T = closed(angles)
@@ -129,7 +132,7 @@ def _input_margins(loop: System, i: int) -> LoopMargins:
     return LoopMargins(
         (float(lowest), float(min(factors[factors > 1], default=math.inf))),
         float(min(np.degrees(np.abs(lags)), default=math.inf)),
-        float(min(lags % (2 * math.pi) / crossovers * loop.dt, default=math.inf)),
+        float(min(lags % (2 * math.pi) / crossovers * dt, default=math.inf)),
         float(1 / np.abs(closed(finer) + 0.5).max()),
     )
 
@@ -147,6 +150,14 @@ def loop_margins(loop: System) -> LoopMargins:
     if not not_unstable(np.abs(eigenvalues(loop.A[None])).max()):
         return LoopMargins()
     loop = essential(loop)
-    each = [_input_margins(loop, i) for i in range(len(loop.C))]
+    assert loop.dt is not None
+    response = Response(loop.A, loop.B, loop.C)
+    opened = [np.linalg.eigvals(loop.A - np.outer(loop.B[:, i], loop.C[i])) for i in range(len(loop.C))]
+    return margins_of(response, [grid_near(np.r_[response.poles, poles]) for poles in opened], loop.dt)
+
+
+def margins_of(response: Callable[[np.ndarray], np.ndarray], grids: list[np.ndarray], dt: float) -> LoopMargins:
+    """Of a stable loop, from its closed `response` and the angles to look at for each input."""
+    each = [_input_margins(response, i, angles, dt) for i, angles in enumerate(grids)]
     gain = max(x.gain[0] for x in each), min(x.gain[1] for x in each)
     return LoopMargins(gain, *(min(getattr(x, name) for x in each) for name in ("phase", "delay", "disk")))

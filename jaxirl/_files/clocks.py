@@ -11,6 +11,7 @@ from jaxirl._base.wording import table_option
 from jaxirl._files.time_units import Unit
 
 _DATE = r"\d{1,4}(?:-\d\d?-|/\d\d?/)\d{1,4}|\d\d?\.\d\d?\.\d\d(?:\d\d)?|\d{4}\.\d\d\.\d\d"
+_DAY = 86400
 _NAMED_MONTH = r"\d\d?[- ][A-Za-z]{3,9}[- ]\d{2,4}|[A-Za-z]{3,9} \d\d?,? \d{4}"
 DATE = re.compile(f"{_DATE}|{_NAMED_MONTH}")
 CLOCK = re.compile(rf"(?:(?:{DATE.pattern})[ T,]+)?\d+:\d\d.*|{DATE.pattern}")
@@ -32,12 +33,17 @@ def clock_seconds(cells: list[str], heading: str, unit: Unit | None, order: str 
             )
         fields = texts.str.extract(r"^([0-9]+):([0-9]{2}(?:\.[0-9]+)?)$").astype(float).to_numpy()
         seconds = fields @ [scale, scale / 60]
-        return seconds - seconds[0], "minutes and seconds" if scale == 60 else "hours and minutes"
+        return _unwrapped(
+            seconds, _DAY if scale == 3600 else 3600
+        ), "minutes and seconds" if scale == 60 else "hours and minutes"
     if re.fullmatch(r"\d+:\d\d:\d\d([.,]\d+)?", first):
         fields = texts.str.extract(r"^([0-9]+):([0-9]{2}):([0-9]{2}(?:\.[0-9]+)?)$").astype(float).to_numpy()
-        return (fields - fields[0]) @ [3600, 60, 1], "hours, minutes and seconds"
+        elapsed = (fields - fields[0]) @ [3600, 60, 1]
+        return elapsed + _DAY * _turns(fields @ [3600, 60, 1], _DAY), "hours, minutes and seconds"
+    if not DATE.match(first):
+        return _unwrapped(_elapsed("2000-01-01 " + texts), _DAY), "times of day"
     if not re.match(r"\d\d?[-/.]\d\d?[-/.]", first):
-        return _elapsed(texts if DATE.match(first) else "2000-01-01 " + texts), "dates and times"
+        return _elapsed(texts), "dates and times"
 
     def read(year_first: str) -> np.ndarray:
         long_years = texts.str.replace(r"^(\d\d?[-/.]\d\d?[-/.])(\d\d)\b", r"\g<1>20\2", regex=True)
@@ -57,6 +63,16 @@ def clock_seconds(cells: list[str], heading: str, unit: Unit | None, order: str 
             f"day-first or month-first with {table_option('date_order')}."
         )
     return ways[best[0]], f"{best[0]} dates"
+
+
+def _turns(seconds: np.ndarray, period: float) -> np.ndarray:
+    """How often a clock has come round: it falls by over half its period, and never shows a whole one."""
+    falls = np.diff(seconds, prepend=seconds[0]) < -period / 2
+    return np.cumsum(falls & ~np.any(seconds >= period))
+
+
+def _unwrapped(seconds: np.ndarray, period: float) -> np.ndarray:
+    return seconds - seconds[0] + period * _turns(seconds, period)
 
 
 def _elapsed(texts: Any) -> np.ndarray:

@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxirl._base import limits
 from jaxirl._base.errors import InputError
+from jaxirl._files.controllers import PID_NAMES
 from jaxirl._files.reading import require_file
 
 PERIODS = ("tsam", "dt", "ts", "sampletime", "sample_time")
@@ -24,9 +25,7 @@ WANTED = {
     "x0",
     "num",
     "den",
-    "kp",
-    "ki",
-    "kd",
+    *PID_NAMES,
     "timeunit",
     *PERIODS,
     *DELAYS,

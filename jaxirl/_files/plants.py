@@ -9,15 +9,18 @@ from jaxirl._base.errors import InputError
 from jaxirl._base.text import brief
 from jaxirl._base.wording import setting
 from jaxirl._design.system import normalised
+from jaxirl._files.controllers import GAINS, PID_NAMES, pid_settings
 from jaxirl._files.matrices import DELAYS, NAMES, OBJECT, PERIODS, WANTED, read_arrays
 from jaxirl._files.reading import read_document
 from jaxirl._scenario.labels import Label
+from jaxirl._scenario.schema import ControllerSettings, ModelSettings, PlantSettings
 from jaxirl._scenario.specification import plain
 from jaxirl._scenario.values import numbers
 
 WORKSPACES = (".mat", ".npz", ".h5", ".hdf5")
 SUFFIXES = (*WORKSPACES, ".json", ".toml")
-_GAINS = ("kp", "ki", "kd")
+_SECTIONS = {"plant": PlantSettings, "model": ModelSettings, "controller": ControllerSettings}
+_MOST_NAMED = 12
 CODE = (".m", ".py", ".pkl", ".pickle", ".slx", ".mdl")
 
 
@@ -35,18 +38,24 @@ def read_plant(path: Path, section: str = "plant", dt: float | None = None) -> t
     }
     on_its_own = not workspace or variables is not whole or {name.lower() for name in variables} <= WANTED
     settings: dict[str, Any] = {"name": str(variables.get("name") or path.stem) if not workspace else path.stem}
+    # Each part of the reading adds the names that it has dealt with, and any that are left are named or refused.
+    read = {"name", "timeunit", "x0", *PERIODS, *DELAYS}
     if variables.get(names[0]) is not None:
         settings |= _matrices(path, variables, names, notes)
         settings |= _without_descriptor(path, settings, variables.get("E", others.get("e")), notes)
+        read |= {"e"}
     else:
-        wanted = ("num", "den") if "den" in others else _GAINS
-        settings |= {name: _numbers(path, name, others[name], flat=True) for name in wanted if name in others}
-    if (
-        not workspace
-        and "parameters" in variables
-        and _has_text([settings.get(x) for x in (*"ABCD", "num", "den")] + [others.get("dead_time")])
-    ):
-        settings["parameters"] = variables["parameters"]
+        wanted = ("num", "den") if "den" in others else PID_NAMES
+        found = {name: _numbers(path, name, others[name], flat=True) for name in wanted if name in others}
+        settings |= found if "den" in others else pid_settings(path, found, notes)
+        read |= set(wanted)
+    if not workspace:
+        own = {name: others[name] for name in _SECTIONS[section].model_fields.keys() & others.keys() - read - {"file"}}
+        if not _has_text([settings.get(x) for x in (*"ABCD", "num", "den")] + [others.get("dead_time")]):
+            own.pop("parameters", None)
+        own = {name: value for name, value in own.items() if name not in (*NAMES, "example", "function")}
+        settings |= own
+        read |= set(own)
     settings |= _sample_time(path, settings, others, on_its_own, dt, notes)
     settings |= _dead_time(path, settings.get("dt"), others, notes)
     if "timeunit" in others and (unit := "".join(map(str, np.ravel(others["timeunit"])))) not in ("", "s", "seconds"):
@@ -57,7 +66,25 @@ def read_plant(path: Path, section: str = "plant", dt: float | None = None) -> t
         settings["x0"] = plain(variables["x0"])
     elif variables.get("x0") is not None:
         notes.append(f"The x0 in the workspace {path.name} is not used. To start there, set plant.x0.")
-    return settings | (_names(settings, others) if section == "plant" else {}), notes
+    named = _names(settings, others) if section == "plant" else {}
+    read |= {alias for kind in named for alias in (kind, *NAMES[kind])}
+    matrices = names if "A" in settings else ""
+    left = [name for name in variables if name not in tuple(matrices) and name.lower() not in read]
+    _account_for(path, section, {name: variables[name] for name in left}, workspace, notes)
+    return settings | named, notes
+
+
+def _account_for(path: Path, section: str, left: dict[str, Any], workspace: bool, notes: list[str]) -> None:
+    """A number in a controller's own file is surely meant to count. Anything else may be a remark."""
+    numbers = [name for name, value in left.items() if value is not None and not _has_text(value)]
+    if section == "controller" and not workspace and (numbers := [x for x in numbers if not isinstance(left[x], dict)]):
+        raise InputError(
+            f"{path}: {numbers[0][:60]} is not understood beside the rest. A controller has Kp, Ki, Kd and Tf; or "
+            "Kp, Ti, Td and N; or num and den; or A, B, C and D. With any of them it may have Ts."
+        )
+    if left:
+        more = f" and {len(left) - _MOST_NAMED} more" if len(left) > _MOST_NAMED else ""
+        notes.append(f"Not used from {path.name}: {', '.join(name[:60] for name in list(left)[:_MOST_NAMED])}{more}.")
 
 
 def _has_text(value: Any) -> bool:
@@ -129,6 +156,9 @@ def _sample_time(
                 f"Give that with {setting('dt', 'SECONDS')}."
             )
         return {"dt": stated}
+    if not {"A", "den"} & set(settings):
+        notes.append(f"{path.name} has {shown} = {period}, which is taken as the controller's sample time.")
+        return {"dt": period}
     if on_its_own or name == "tsam" or _looks_sampled(settings.get("A")):
         notes.append(f"{path.name} has {shown} = {period}, so its matrices are taken as discrete in time.")
         return {"dt": period}
@@ -187,7 +217,7 @@ def _names(settings: dict[str, Any], others: dict[str, Any]) -> dict[str, list[s
 def _locate(path: Path, variables: dict[str, Any], section: str) -> tuple[dict[str, Any], list[str]]:
     """The table that holds the system: the file itself, its section, or its one struct that has one."""
     forms: list[tuple[str, ...]] = [("A", "B"), ("a", "b"), ("num", "den"), ("Num", "Den")]
-    forms += [(name,) for gain in _GAINS for name in (gain, gain.capitalize())] * (section == "controller")
+    forms += [(name,) for gain in GAINS for name in (gain, gain.capitalize(), gain.upper())] * (section == "controller")
 
     def has_plant(table: Any) -> bool:
         return isinstance(table, dict) and any(all(table.get(name) is not None for name in form) for form in forms)

@@ -17,7 +17,7 @@ from jaxirl._files.writing import write_bytes
 from jaxirl._scenario.labels import Labels
 from jaxirl._scenario.schema import RULES
 
-FORMAT = 2
+FORMAT = 3
 
 
 def stamp(kind: str, scenario: dict[str, Any], seed: int, **records: Any) -> dict[str, Any]:

@@ -44,6 +44,12 @@ def embed_files(data: dict[str, Any], folder: Path) -> tuple[dict[str, Any], lis
             notes += table.notes
         else:
             found, said = read_plant(path, section, given.dt or _stated_dt(data))
+            if replaced := [x for x in found if x != "name" and data[section].get(x, found[x]) != found[x]]:
+                said.append(
+                    f"The scenario's own {section}.{f', {section}.'.join(replaced)} replaces that in {path.name}."
+                )
+            if isinstance(found.get("parameters"), dict) and "parameters" in data[section]:
+                data[section]["parameters"] = found["parameters"] | data[section]["parameters"]
             data[section], notes = found | data[section], notes + said
     return data, notes
 

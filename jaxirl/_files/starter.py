@@ -55,6 +55,13 @@ law = "projection"               # the paper's law; or robust-projection, guarde
 """
 
 
+def _seen_from(file: Path, folder: Path) -> str:
+    try:
+        return Path(os.path.relpath(file, folder)).as_posix()
+    except ValueError:  # On Windows no relative path leads to another drive.
+        return file.as_posix()
+
+
 def write_starter(path: Path, plant: str | None) -> None:
     """`plant` is a file or the name of an example."""
     if plant is None:
@@ -62,10 +69,7 @@ def write_starter(path: Path, plant: str | None) -> None:
     elif plant in examples.PLANTS:
         own = tomli_w.dumps({"example": plant}) + _NAMES
     else:
-        own = (
-            tomli_w.dumps({"file": Path(os.path.relpath(Path(plant).resolve(), path.resolve().parent)).as_posix()})
-            + _NAMES
-        )
+        own = tomli_w.dumps({"file": _seen_from(Path(plant).resolve(), path.resolve().parent)}) + _NAMES
     with explained(path):
         path.parent.mkdir(parents=True, exist_ok=True)
         try:

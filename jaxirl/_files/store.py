@@ -15,8 +15,10 @@ from jaxirl._base.errors import InputError
 from jaxirl._base.wording import option
 from jaxirl._files import results
 from jaxirl._files.writing import explained, write_bytes
+from jaxirl._scenario.schema import RULES
 from jaxirl._study.definition import Chunk
 from jaxirl._verdict.metrics import Metrics
+from jaxirl._verdict.stability import by_radius_alone
 
 
 def fingerprint(record: Any) -> str:
@@ -25,27 +27,34 @@ def fingerprint(record: Any) -> str:
     return hashlib.sha256(json.dumps(numbers_alike, sort_keys=True).encode()).hexdigest()
 
 
-def begun_in_format_1(folder: Path) -> dict[str, Any] | None:
-    """The record of the study in a folder, if the first format's rules made it. `Store` reports any damage."""
+def begun_earlier(folder: Path) -> tuple[dict[str, Any], int] | None:
+    """The record of the study in a folder and its edition of the rules, if that is not the present one.
+
+    Each format so far had the rules of its own number. `Store` reports any damage.
+    """
     with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
         if (folder / "study.json").exists():
             stored = json.loads((folder / "study.json").read_bytes())
-            record = stored["study"] if stored["format_version"] == 1 else {}
+            record, rules = stored["study"], int(stored.get("rules", stored["format_version"]))
         else:
             attributes = results.read_dataset(folder / "study.nc").attrs
-            record = json.loads(attributes["study"]) if results.rules_of(attributes) == 1 else {}
-        return {name: record[name] for name in ("scenario", "sweep", "runs", "transients", "stability")} | record
+            record, rules = json.loads(attributes["study"]), results.rules_of(attributes)
+        if rules < RULES:
+            return {
+                name: record[name] for name in ("scenario", "sweep", "runs", "transients", "stability")
+            } | record, rules
     return None
 
 
 class Store:
-    def __init__(self, folder: Path, record: dict[str, Any], chunk_runs: int) -> None:
+    def __init__(self, folder: Path, record: dict[str, Any], chunk_runs: int, rules: int) -> None:
+        self.rules = rules
         self.folder, self.identity = folder, fingerprint(record)
         self.chunk_runs = self._claim(record, chunk_runs)
 
     @classmethod
     @contextlib.contextmanager
-    def open(cls, folder: Path, record: dict[str, Any], chunk_runs: int) -> Iterator["Store"]:
+    def open(cls, folder: Path, record: dict[str, Any], chunk_runs: int, rules: int = RULES) -> Iterator["Store"]:
         """The operating system holds the lock, so a killed process leaves none behind."""
         lock = filelock.FileLock(folder / ".lock", timeout=0)
         with explained(folder):
@@ -58,7 +67,7 @@ class Store:
                     f"{option('out')}."
                 ) from None
         try:
-            yield cls(folder, record, chunk_runs)
+            yield cls(folder, record, chunk_runs, rules)
         finally:
             lock.release()
 
@@ -85,7 +94,7 @@ class Store:
                     f"{self.folder}/chunks holds another study's work. Nothing was changed. Choose another "
                     f"{option('out')}."
                 )
-            head = {"format_version": results.FORMAT, "chunk_runs": chunk_runs, "study": record}
+            head = {"format_version": results.FORMAT, "rules": self.rules, "chunk_runs": chunk_runs, "study": record}
             write_bytes(manifest, json.dumps(head).encode())
         for leftover in [*self.folder.glob(".study.*.partial"), *self.folder.glob("chunks/.*.partial")]:
             leftover.unlink()
@@ -120,6 +129,8 @@ class Store:
                 and arrays.pop("chunk", np.array([])).tolist() == chunk.stored
                 and names == list(arrays)
             ):
+                if self.rules == 2 and "spectral_radius" in arrays:
+                    arrays.setdefault("stability", by_radius_alone(arrays["spectral_radius"]))
                 return arrays
         warn(f"{path} is damaged, so its runs are computed again. The other chunks are kept.")
         return None

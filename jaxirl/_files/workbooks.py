@@ -48,7 +48,7 @@ def workbook_text(path: Path, wanted: str | int | None) -> str:
                 limits.require_at_most(
                     f"{path}: the number of cells", cells, limits.TABLE_CELLS // 10, "Save it as CSV."
                 )
-                lines.append("\t".join(map(_text, row)))
+                lines.append("\t".join(_text(cell, book.epoch) for cell in row))
     except InputError:
         raise
     except Exception as error:  # Damaged files fail inside the reader in many ways.
@@ -65,7 +65,12 @@ def _has_numbers(sheet: Any) -> bool:
     return sum(sum(not isinstance(cell, str | None) for cell in row) > 1 for row in _rows(sheet, 200)) > 1
 
 
-def _text(cell: Any) -> str:
+def _text(cell: Any, epoch: datetime.datetime) -> str:
+    # A time of day that has passed 24 hours comes as a date in the first year of the spreadsheet's calendar.
+    if isinstance(cell, datetime.datetime) and cell - epoch < datetime.timedelta(days=366):
+        from openpyxl.utils.datetime import to_excel
+
+        cell = datetime.timedelta(seconds=round(86400 * to_excel(cell, epoch), 3))
     if isinstance(cell, datetime.timedelta):
         minutes, seconds = divmod(cell.total_seconds(), 60)
         return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"

@@ -85,6 +85,8 @@ def csv_bytes(frame: Any) -> bytes:
         return "'" + cell if cell.lstrip().startswith(("=", "+", "-", "@")) else cell
 
     frame = frame.reset_index()
-    text = [name for name in frame.columns if frame[name].dtype.kind not in "biuf"]
-    frame = frame.assign(**{name: frame[name].map(inert) for name in text}).rename(columns=inert)
-    return frame.to_csv(index=False).encode()
+    worded = [name for name in frame.columns if frame[name].dtype.kind not in "biuf"]
+    frame = frame.assign(**{name: frame[name].map(inert) for name in worded}).rename(columns=inert)
+    text = frame.to_csv(index=False)
+    # Excel needs a byte order mark to take µ and ° as UTF-8. Plain ASCII reads alike everywhere without one.
+    return text.encode("ascii" if text.isascii() else "utf-8-sig")

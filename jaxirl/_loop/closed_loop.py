@@ -1,6 +1,7 @@
 """A controller closed round a plant: the one step."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -44,6 +45,9 @@ class ClosedLoop(eqx.Module):
         dt, change, changed = simulation.controller.wiring.dt, simulation.change, None
         final = plant = simulation.plant.resolved(dt)
         valid = jnp.all(jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(plant)]))
+        valid &= simulation.imperfections.sensor.fits(dt) & simulation.imperfections.actuator.fits(dt)
+        for name, signs in (simulation.yardstick.signs if simulation.yardstick else {}).items():
+            valid &= jnp.all(signs * simulation.plant.values()[name] >= 0)
         if change is not None:
             changed = simulation.plant.resolved(dt, change.factors)
             final = choose(reached((simulation.steps - 1) * dt, change.time), changed, plant)
@@ -60,6 +64,16 @@ class ClosedLoop(eqx.Module):
         dt, plant = self.simulation.controller.wiring.dt, self.final_plant
         first = jnp.stack([plant.measure(times[i], x[i], u[i]) for i in range(len(x))])
         return jnp.concatenate([first[None], plant.between(times, dt, x, jnp.broadcast_to(u, (PARTS, *u.shape)))])
+
+    def inside(self) -> Callable[[Array, Array, Array], Array] | None:
+        """The outputs inside a sample, of the plant that meets the start of the reference. A discrete one has none."""
+        simulation = self.simulation
+        dt, change = simulation.controller.wiring.dt, simulation.change
+        plant = simulation.plant.resolved(dt)
+        if change is not None:
+            changed = simulation.plant.resolved(dt, change.factors)
+            plant = choose(reached(simulation.reference.start, change.time), changed, plant)
+        return None if plant.discrete else plant.inside(dt)
 
     def start(self) -> World:
         plant, controller, faults = self.plant, self.simulation.controller, self.simulation.imperfections

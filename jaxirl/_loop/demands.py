@@ -18,6 +18,10 @@ class Requirements(eqx.Module):
     stable: bool | None = eqx.field(static=True, default=None)
 
     @property
+    def of_a_step(self) -> bool:
+        return self.overshoot is not None or self.settling_time is not None
+
+    @property
     def stated(self) -> list[str]:
         return [name for name in REQUIREMENTS if getattr(self, name) is not None]
 
@@ -30,9 +34,11 @@ class Yardstick(eqx.Module):
         noise_floor: the error that the declared noise and quantisation leave under any controller.
         natural_size: how far the output moves in this task, which says what is only rounding.
         settled: if the reference jumps late in the run, the samples at which it has held a level long enough.
+        signs: of the plant's values that cannot pass through zero, as a mass cannot. It is 0 for other entries.
     """
 
     first_output: Float[Array, " q"]
     noise_floor: Float[Array, " q"]
     natural_size: Float[Array, " q"]
     settled: Bool[Array, " steps"] | None = None
+    signs: dict[str, Array] = eqx.field(default_factory=dict)

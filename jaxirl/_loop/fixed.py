@@ -29,12 +29,22 @@ class Pid(Policy):
     Attributes:
         own: the gains by name.
         drives: the input of each loop.
+        continuous: whether it stands for a continuous controller, since nobody stated a sample time.
     """
 
     own: dict[str, Array]
     drives: tuple[int, ...] = eqx.field(static=True)
     tustin: bool = eqx.field(static=True, default=True)
     anti_windup: bool = eqx.field(static=True, default=True)
+    continuous: bool = eqx.field(static=True, default=False)
+
+    def refined(self, times: int) -> Policy | None:
+        if not self.continuous:
+            return None
+        own = dict(self.own)
+        if "kd" in own:
+            own["derivative_filter"] = derivative_filter(own, self.wiring.dt, jnp)
+        return dataclasses.replace(self, own=own, wiring=dataclasses.replace(self.wiring, dt=self.wiring.dt / times))
 
     @property
     def work(self) -> int:
@@ -78,6 +88,7 @@ class LinearController(Policy):
     own: its numbers by name, from which `recipe` makes A, B, C and D.
     method: how to sample it, or None if it is discrete.
     sees_both: whether its input is [y; r] and not the error.
+    continuous: as for `Pid`.
     """
 
     own: dict[str, Array]
@@ -85,6 +96,12 @@ class LinearController(Policy):
     recipe: Recipe = eqx.field(static=True, default=stored)
     method: str | None = eqx.field(static=True, default=None)
     sees_both: bool = eqx.field(static=True, default=False)
+    continuous: bool = eqx.field(static=True, default=False)
+
+    def refined(self, times: int) -> Policy | None:
+        if not self.continuous:
+            return None
+        return dataclasses.replace(self, wiring=dataclasses.replace(self.wiring, dt=self.wiring.dt / times))
 
     @property
     def work(self) -> int:

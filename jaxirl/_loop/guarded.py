@@ -62,7 +62,7 @@ class Guarded(Controller):
     evidence: how many times its own doubt the fit's correction must be.
     floor: the RMS error that is always expected.
     pace: radians of the bandwidth in a sample.
-    held: whether learning and the watch stand still, which leaves a linear controller.
+    still: whether learning and the watch stand still, which leaves a linear controller.
     """
 
     identifier: Identifier = eqx.field(kw_only=True)
@@ -73,7 +73,7 @@ class Guarded(Controller):
     evidence: Float[Array, ""] = eqx.field(kw_only=True)
     floor: Float[Array, ""] = eqx.field(kw_only=True)
     pace: Float[Array, ""] = eqx.field(kw_only=True)
-    held: bool = eqx.field(static=True, default=False)
+    still: bool = eqx.field(static=True, default=False)
 
     @property
     def work(self) -> int:
@@ -92,9 +92,8 @@ class Guarded(Controller):
             **{field.name: getattr(self, field.name) for field in dataclasses.fields(Controller)}
         ).frozen()
 
-    def linear(self, final: Any, y: Array, reference: Array) -> tuple[Policy, Any]:
-        loops = self.frozen().learners
-        return dataclasses.replace(self, **loops, wiring=self.wiring.unconstrained(), stopping=None, held=True), final
+    def held(self) -> Policy:
+        return dataclasses.replace(self, **self.frozen().learners, stopping=None, still=True)
 
     def init(self, key: Array) -> GuardedState:
         designed, zero = super().init(key), jnp.zeros_like(self.pace)
@@ -109,9 +108,9 @@ class Guarded(Controller):
     ) -> tuple[Any, Action]:
         learnt, fit, n = state.weights, self.identifier, len(self.first_state)
         error = self._error(reference, y)
-        size = jnp.zeros_like(self.pace) if self.held else learnt.watch.error
+        size = jnp.zeros_like(self.pace) if self.still else learnt.watch.error
         belief, estimate = fit.correct(learnt.belief, state.estimate, y / self.output_scale, size)
-        belief, gain = fit.improve(learnt.belief if self.held else belief)
+        belief, gain = fit.improve(learnt.belief if self.still else belief)
         # A change of input from the last one applied, so that taking over causes no bump.
         proposed = state.signals.u + self.input_scale * (
             gain @ jnp.concatenate([estimate[:n] - state.last_state, error])
@@ -119,7 +118,7 @@ class Guarded(Controller):
         plain = ControllerState(state.loops, state.signals, state.quiet_samples)
         designed, action = super().control(plain, y, reference, sample, (learnt.watch.in_charge, proposed))
         belief, predicted, evidence = fit.predict(belief, estimate, action.u / self.input_scale)
-        if self.held:
+        if self.still:
             return self._only_in_charge(
                 GuardedState(**vars(designed), weights=learnt, estimate=predicted, last_state=estimate[:n])
             ), action

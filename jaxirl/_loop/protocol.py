@@ -93,10 +93,17 @@ class Policy(eqx.Module):
         """The same controller without learning or probing. One that has neither returns itself."""
         return self
 
+    def held(self) -> "Policy":
+        """The controller that goes on from any state of this one, but learns no more."""
+        return self.frozen()
+
     def linear(self, final: Any, y: Array, reference: Array) -> tuple["Policy", Any]:
         """The linear controller that it ends as, in deviations and without limits, and a state of it."""
-        still = self.frozen()
-        return dataclasses.replace(still, wiring=self.wiring.unconstrained()), final
+        return dataclasses.replace(self.held(), wiring=self.wiring.unconstrained()), final
+
+    def refined(self, times: int) -> "Policy | None":
+        """If it stands for a continuous controller, the same one sampled so many times as fast."""
+        return None
 
     def packed(self, state: Any) -> Any:
         """The state in the form that is quickest to step. `unpacked` turns it back."""

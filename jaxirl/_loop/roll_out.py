@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxirl._base.numerics import choose, safe_sqrt
+from jaxirl._base.numerics import choose, pick, safe_sqrt
 from jaxirl._base.types import Array
 from jaxirl._batching.scan import Generated, scan
 from jaxirl._loop import tally
 from jaxirl._loop.closed_loop import ClosedLoop, World
 from jaxirl._loop.simulation import Outcome, Simulation
+from jaxirl._loop.step_response import StepTally
 
 
 class Recording(eqx.Module):
@@ -22,12 +23,14 @@ class Recording(eqx.Module):
     Attributes:
         signals: the names to keep at every sample; None keeps all.
         snapshots: how many times to note the weights.
+        transients: whether to measure a step even if no requirement asks for that.
     """
 
     signals: tuple[str, ...] | None = eqx.field(static=True, default=())
     snapshots: int = eqx.field(static=True, default=0)
     unrolled: int = eqx.field(static=True, default=0)
     checkpoint: bool = eqx.field(static=True, default=False)
+    transients: bool = eqx.field(static=True, default=True)
 
 
 @jax.default_matmul_precision("highest")  # A GPU would round float32 products to ten bits.
@@ -49,10 +52,19 @@ def roll_out(simulation: Simulation, run: Array, recording: Recording) -> Outcom
         counts = jax.lax.dynamic_slice_in_dim(settled, first, count) if jumps else samples >= scored_from
         return samples, simulation.reference.sample(samples.astype(dtype) * wiring.dt), counts
 
-    def step(carry: tuple[World, Any, Any, Any], given: tuple[Array, Array, Array]) -> tuple[Any, Any]:
-        (before, sums, moments, history), (sample, reference, counts) = carry, given
+    measures_step = simulation.reference.kind == "step" and (recording.transients or simulation.requirements.of_a_step)
+    inside = loop.inside() if measures_step else None
+
+    def step(carry: tuple[World, Any, StepTally, Any, Any], given: tuple[Array, Array, Array]) -> tuple[Any, Any]:
+        before, sums, response, moments, history = carry
+        sample, reference, counts = given
         world, signals = loop.step(before, sample, reference)
         sums = tally.add(sums, simulation, signals, reference, sample, counts)
+        if measures_step:
+            y = signals["y"][None]
+            if inside is not None:
+                y = jnp.concatenate([y, inside(sample.astype(dtype) * wiring.dt, before.x, world.u)])
+            response = response.add(simulation, pick(y.T, wiring.tracked).T, sample)
         now = (before.x, world.u)
         moments = (
             choose(sample == ends[0], now, moments[0]),
@@ -63,17 +75,18 @@ def roll_out(simulation: Simulation, run: Array, recording: Recording) -> Outcom
                 lambda h, w: h.at[sample // stride].set(w), history, controller.weights(world.controller)
             )
         names = signals if recording.signals is None else recording.signals
-        return (world, sums, moments, history), {name: signals[name] for name in names}
+        return (world, sums, response, moments, history), {name: signals[name] for name in names}
 
     start, history = loop.start(), None
     if recording.snapshots:
         initial = controller.weights(start.controller)
         history = jax.tree.map(lambda w: jnp.zeros((-(-steps // stride), *w.shape), dtype), initial)
-    (world, sums, moments, history), signals = scan(
+    (world, sums, response, moments, history), signals = scan(
         step,
         (
             dataclasses.replace(start, controller=controller.packed(start.controller)),
             tally.empty(simulation),
+            StepTally.empty(simulation),
             ((start.x, start.u),) * 2,
             history,
         ),
@@ -91,7 +104,7 @@ def roll_out(simulation: Simulation, run: Array, recording: Recording) -> Outcom
 
     scored, tracked = steps - scored_from, len(wiring.tracked)
     x, u = jax.tree.map(lambda *pair: jnp.stack(pair), *moments)
-    measures = {name: sums[name] for name in ("highest", "settling_time", "late_error", "peak_input", "last_size")}
+    measures = response.measures(simulation) | {name: sums[name] for name in ("peak_input", "last_size")}
     measures |= {
         "tracking_rmse": rms(sums["tracking"], scored),
         "settled_rmse": rms(sums["settled"], jnp.sum(settled).astype(dtype))
@@ -101,6 +114,7 @@ def roll_out(simulation: Simulation, run: Array, recording: Recording) -> Outcom
         "between": loop.between(ends.astype(dtype) * wiring.dt, x, u),
         "final_state": world.x,
         "final_input": world.u,
+        "final_lines": (world.sensor_past, world.actuator_past),
         "valid": loop.valid,
     }
     if recording.signals is None:

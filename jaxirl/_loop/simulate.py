@@ -24,7 +24,7 @@ def _guarded_jvp(primals: Any, tangents: Any, *, run: Array, recording: Recordin
     # mode. That needs the run's fate first, at the price of one plain pass.
     (simulation,), (direction,) = primals, tangents
     stored = dataclasses.replace(recording, checkpoint=True)
-    probe = dataclasses.replace(stored, signals=(), snapshots=0)  # In blocks too, or it holds the whole reference.
+    probe = dataclasses.replace(stored, signals=(), snapshots=0, transients=False)  # In blocks too, to save memory.
     bounded = roll_out(jax.lax.stop_gradient(simulation), run, probe).bounded
 
     def masked(tree: Any) -> Any:

@@ -4,8 +4,10 @@ from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxirl._base.errors import InputError
 from jaxirl._base.types import Array
 from jaxirl._loop import naming
 from jaxirl._loop.demands import Requirements, Yardstick
@@ -42,7 +44,17 @@ class Simulation(eqx.Module):
             values: by the names of `parameters`. The end of a name stands for all that end so (`Q` sets each
                 loop's), and `sigma` and `alpha` set all six. A number given for Q or R multiplies the identity.
         """
-        return naming.replace(self, values)
+        replaced = naming.replace(self, values)
+        dt = replaced.controller.wiring.dt
+        for name in ("sensor", "actuator"):
+            channel = getattr(replaced.imperfections, name)
+            known = all(isinstance(number, np.ndarray | np.generic) for number in (channel.delay, dt))
+            if known and not 0 <= channel.delay <= (channel.taps + 1e-6) * dt:
+                raise InputError(
+                    f"{name}.delay must lie from 0 to {channel.taps * dt:g} s, for which this simulation has memory, "
+                    f"but is {channel.delay:g} s. Build the scenario with the longest delay, and replace that."
+                )
+        return replaced
 
     @property
     def times(self) -> Float[Array, " steps"]:

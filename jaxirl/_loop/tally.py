@@ -2,11 +2,10 @@
 
 import jax.numpy as jnp
 
-from jaxirl._base.numerics import pick
+from jaxirl._base.numerics import larger, pick
 from jaxirl._base.types import Array
 from jaxirl._loop.simulation import Simulation
 
-SETTLING_BAND = 0.02
 Tally = dict[str, Array]
 
 
@@ -19,7 +18,7 @@ def empty(simulation: Simulation) -> Tally:
     wiring = simulation.controller.wiring
     zero, each = jnp.zeros((), wiring.dt.dtype), jnp.zeros(len(wiring.tracked), wiring.dt.dtype)
     tally = dict.fromkeys(("observer", "overall", "effort", "bounded", "last_size"), zero)
-    tally |= dict.fromkeys(("tracking", "settled", "peak_error", "highest", "settling_time", "late_error"), each)
+    tally |= dict.fromkeys(("tracking", "settled", "peak_error"), each)
     return tally | {"peak_input": jnp.zeros_like(wiring.resting_input())}
 
 
@@ -41,28 +40,6 @@ def add(tally: Tally, simulation: Simulation, signals: Tally, reference: Array, 
         "effort": tally["effort"] + jnp.sum((signals["u"] - wiring.resting_input()) ** 2),
         "bounded": jnp.where(unbroken, tally["bounded"] + 1, tally["bounded"]),
         "last_size": jnp.where(jnp.all(y == y), excursion, tally["last_size"]),
-        "peak_error": _larger(tally["peak_error"], squares),
-        "peak_input": _larger(tally["peak_input"], jnp.abs(signals["u"])),
-        **_step_response(tally, simulation, tracked, sample),
-    }
-
-
-def _larger(old: Array, new: Array) -> Array:
-    """`maximum` without its care for NaN, which costs as much again."""
-    return jnp.where(new > old, new, old)
-
-
-def _step_response(tally: Tally, simulation: Simulation, y: Array, sample: Array) -> Tally:
-    """In shares of the step. An output whose step is zero counts as already there."""
-    reference, dt = simulation.reference, simulation.controller.wiring.dt
-    since, stepped = sample.astype(dt.dtype) * dt - reference.start, reference.amplitude != 0
-    risen = jnp.where(since >= -dt / 2, y - reference.offset, 0)
-    share = jnp.where(stepped, risen * (1 / jnp.where(stepped, reference.amplitude, 1)), 1)
-    miss, deadline = jnp.abs(share - 1), simulation.requirements.settling_time
-    next_time = jnp.where(sample == simulation.steps - 1, jnp.inf, since + dt)
-    late = False if deadline is None else next_time > deadline + 1e-6 * dt
-    return {
-        "highest": _larger(tally["highest"], share),
-        "settling_time": jnp.where(miss < SETTLING_BAND, tally["settling_time"], jnp.maximum(next_time, 0)),
-        "late_error": _larger(tally["late_error"], jnp.where(late, miss, 0)),
+        "peak_error": larger(tally["peak_error"], squares),
+        "peak_input": larger(tally["peak_input"], jnp.abs(signals["u"])),
     }

@@ -73,7 +73,8 @@ class UserController(Policy):
     superposes: bool = eqx.field(static=True, default=False)
     draws: bool = eqx.field(static=True, default=False)
     learns: bool = eqx.field(static=True, default=False)
-    held: bool = eqx.field(static=True, default=False)
+    idle: tuple[str, ...] = eqx.field(static=True, default=())
+    still: bool = eqx.field(static=True, default=False)
 
     @property
     def work(self) -> int:
@@ -92,7 +93,7 @@ class UserController(Policy):
         return self.draws
 
     def frozen(self) -> Self:
-        return dataclasses.replace(self, held=True) if self.learns else self
+        return dataclasses.replace(self, still=True) if self.learns else self
 
     def _cast(self, leaf: Any) -> Array:
         leaf = jnp.asarray(leaf)
@@ -110,7 +111,7 @@ class UserController(Policy):
         after, u = self.template.holding(self.own).step(state["own"], y, reference, wiring.dt)
 
         def kept(path: Any, old: Array, new: Any) -> Array:
-            return old if self.held and states.within(path, states.WEIGHTS) else self._cast(new).reshape(old.shape)
+            return old if self.still and states.within(path, states.WEIGHTS) else self._cast(new).reshape(old.shape)
 
         u = jnp.asarray(u, y.dtype).reshape(state["u"].shape) - wiring.resting_input()
         u = wiring.limits.apply(u, state["u"], wiring.dt)

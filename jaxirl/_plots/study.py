@@ -7,24 +7,24 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from jaxirl._design.margins import not_unstable
 from jaxirl._plots.style import axis_name, by_unit, colour, finish, literal, panels
 from jaxirl._scenario.labels import Label, Labels
 from jaxirl._study import statistics
 from jaxirl._study.sensitivity import EXPLAINED
+from jaxirl._verdict.stability import is_stable
 
 _MOST_POINTS = 4000
 
 
 def _share_with_interval(ax: Axes, x: Any, cells: xr.Dataset, name: str, **look: Any) -> None:
-    share, low, high = statistics.share_with_interval(cells[name].values, cells.distinct.values)
+    share, low, high = statistics.share_with_interval(cells[name].values, cells.counted.values)
     ax.errorbar(x, share, np.abs([share - low, high - share]), capsize=2.5, markersize=4.5, linewidth=1.3, **look)
 
 
 def shares(data: xr.Dataset, key: str, ax: Axes) -> Axes:
     """Shares against one swept key: bounded and tracking, or tracking for each value of the other keys."""
     numeric = data[key].dtype.kind in "iuf"
-    data = data.assign(distinct=(data.tracks.dims[:-1], statistics.distinct_runs(data)))
+    data = data.assign(counted=statistics.evidence(data))
     data = data.sortby(key) if numeric else data
     x, line = (data[key].values if numeric else [literal(v) for v in data[key].values], "-" if numeric else "none")
     others = [str(name) for name in data.tracks.dims if name not in (key, "run")]
@@ -54,8 +54,8 @@ def shares(data: xr.Dataset, key: str, ax: Axes) -> Axes:
         )
     if not others and "shortfall" in data:
         _share_with_interval(ax, x, data, "meets", color=colour(2), marker="^", linestyle=line, label="meets all")
-    if not others and "spectral_radius" in data:
-        data = data.assign(steady=data.tracks.copy(data=not_unstable(data.spectral_radius.values)))
+    if not others and (stability := statistics.stability(data)) is not None:
+        data = data.assign(steady=data.tracks.copy(data=is_stable(stability)))
         _share_with_interval(ax, x, data, "steady", color=colour(3), marker="x", linestyle="none", label="not unstable")
     if numeric and "sigma" in key:
         ax.axvline(2, color="0.3", linestyle=":", label="σ = 2")
@@ -66,13 +66,22 @@ def shares(data: xr.Dataset, key: str, ax: Axes) -> Axes:
     return finish(ax, axis_name(key), quantity, f"{data.sizes['run']:,} runs a value, with exact 95% intervals")
 
 
+def _evidence(cell: xr.Dataset) -> xr.Dataset:
+    counted = statistics.evidence(cell).values
+    return cell.isel(run=counted) if counted.any() else cell
+
+
 def _tick(value: Any) -> str:
     return f"{value:.3g}" if isinstance(value, float) else literal(value)
 
 
 def heat_map(data: xr.Dataset, keys: tuple[str, str], ax: Axes) -> Axes:
     """The tracking share over two swept keys, averaged over any others."""
-    share = data.tracks.mean([name for name in data.tracks.dims if name not in keys]).transpose(keys[1], keys[0])
+    share = (
+        data.tracks.where(statistics.evidence(data))
+        .mean([name for name in data.tracks.dims if name not in keys])
+        .transpose(keys[1], keys[0])
+    )
     image = ax.imshow(share, origin="lower", aspect="auto", vmin=0, vmax=1, cmap="cividis")
     for axis, key in zip((ax.xaxis, ax.yaxis), keys, strict=True):
         every = -(-share.sizes[key] // 12)
@@ -89,6 +98,7 @@ def heat_map(data: xr.Dataset, keys: tuple[str, str], ax: Axes) -> Axes:
 
 def distribution(cell: xr.Dataset, ax: Axes) -> Axes:
     """The share of runs under each tracking RMSE."""
+    cell = _evidence(cell)
     errors = np.sort(cell.tracking_rmse.values)
     kept = np.unique(np.linspace(0, len(errors) - 1, _MOST_POINTS).astype(int))
     kept = kept[np.isfinite(errors[kept])]
@@ -133,7 +143,7 @@ def bands(data: xr.Dataset, ax: Axes) -> Axes:
 
 def failures(cell: xr.Dataset, names: list[str], ax: Axes) -> Axes:
     """Runs over the one or two parameters that best separate failure from success."""
-    cell = cell.isel(run=slice(_MOST_POINTS))
+    cell = _evidence(cell).isel(run=slice(_MOST_POINTS))
     x = cell.parameters.sel(parameter=names[0]).values
     y = cell.parameters.sel(parameter=names[1]).values if len(names) > 1 else cell.run.values
     tracks, bounded = cell.tracks.values, cell.bounded.values

@@ -3,7 +3,6 @@
 import io
 import re
 import textwrap
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -12,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxirl._base.text import one_line
+from jaxirl._plots import fonts
 from jaxirl._scenario.labels import Label, common_unit
 
 # Okabe and Ito's palette, which stays distinct under colour blindness.
@@ -36,7 +36,7 @@ def colour(number: int) -> str:
 
 def literal(text: Any) -> str:
     """Text that Matplotlib will not read as mathematics, nor leave out of a legend for its first character."""
-    return re.sub("^_", " _", one_line(str(text)).replace("$", r"\$"))
+    return re.sub("^_", " _", fonts.drawable(one_line(str(text))).replace("$", r"\$"))
 
 
 def axis_name(key: str) -> str:
@@ -113,6 +113,7 @@ def finish(ax: Axes, x: str, y: str, title: str | None = None, legend: bool = Tr
     ax.spines[["top", "right"]].set_visible(False)
     if legend and ax.get_legend_handles_labels()[0]:
         ax.legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False, fontsize="small")
+    fonts.add_fallbacks(ax)
     return ax
 
 
@@ -120,8 +121,7 @@ def render(draw: Callable[[Axes], Any], form: str, dpi: int = 160) -> bytes:
     """With no display and no pyplot, and the same bytes each time."""
     figure, buffer = Figure(figsize=SIZE, layout="constrained"), io.BytesIO()
     undated = {"svg": {"Date": None}, "pdf": {"CreationDate": None}, "png": {"Software": None}}[form]
-    with matplotlib.rc_context({"svg.hashsalt": "jaxirl"}), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # A name in another script is no fault of the user's.
+    with matplotlib.rc_context({"svg.hashsalt": "jaxirl"}):
         draw(figure.add_subplot())
         figure.savefig(buffer, format=form, dpi=dpi, metadata=undated)
     return buffer.getvalue()

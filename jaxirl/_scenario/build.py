@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import functools
 import json
 import warnings
 from collections.abc import Iterator
@@ -15,12 +14,14 @@ import scipy.linalg
 from jaxirl._loop.naming import GROUPS
 from jaxirl._loop.protocol import Wiring
 from jaxirl._loop.simulation import Simulation
-from jaxirl._scenario import demands, surroundings
+from jaxirl._scenario import demands, surroundings, unused, usage
 from jaxirl._scenario.caution import cautious_plan
 from jaxirl._scenario.extensions import extended
+from jaxirl._scenario.extremes import blaming_extremes
 from jaxirl._scenario.identity import function_digests
 from jaxirl._scenario.laws.kind import Design
 from jaxirl._scenario.laws.registry import kind_of
+from jaxirl._scenario.plan import make_plan
 from jaxirl._scenario.plants import build_plants
 from jaxirl._scenario.specification import Code, Specification, plain
 from jaxirl._systems.formula import FormulaPlant, stored
@@ -31,7 +32,7 @@ PASSED_THROUGH = (*GROUPS["sigma"], *GROUPS["alpha"], "dead_zone", "critic_bound
 _UNREAD = [*PASSED_THROUGH, "simulation.seed", "process_noise", "input_resolution", "input_gain", "added_delay"]
 
 
-@functools.lru_cache(maxsize=8)
+@usage.remembered(8)
 def _adjusted(specification: Specification, shared: Design) -> Design:
     return kind_of(specification.settings).adjusted(shared, specification, build_plants(specification))
 
@@ -41,24 +42,29 @@ def design(specification: Specification) -> Design:
     settings, code = specification.settings, specification.code
     data = specification.updated(dict.fromkeys(_UNREAD) | {"learning.law": settings.law}).data
     kept = {name: section for name, section in data.items() if name not in ("requirements", "change", "uncertainty")}
-    kept["controller"] = {"dt": settings.controller.dt}
+    kept["controller"] = {"dt": data.get("controller", {}).get("dt")}
     read = dataclasses.replace(code, law=None, controller=None)
-    shared = _design(json.dumps(kept, sort_keys=True), read, tuple(function_digests(specification).values()))
-    return _adjusted(specification, shared)
+    with blaming_extremes(specification.data):
+        shared = _design(json.dumps(kept, sort_keys=True), read, tuple(function_digests(specification).values()))
+        return _adjusted(specification, shared)
 
 
 @contextlib.contextmanager
 def _quietly() -> Iterator[None]:
     """A design that is only tried can be ill-conditioned, and SciPy's warnings of that mean nothing to a user."""
-    with np.errstate(invalid="ignore"), warnings.catch_warnings(action="ignore", category=scipy.linalg.LinAlgWarning):
+    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore", category=scipy.linalg.LinAlgWarning):
         yield
 
 
-@functools.lru_cache(maxsize=256)
+@usage.remembered(256)
 @_quietly()
 def _design(text: str, code: Code, digests: tuple[str, ...]) -> Design:
     specification = Specification(json.loads(text), code)
-    settings, plan = specification.settings, cautious_plan(specification, build_plants(specification))
+    settings, plants = specification.settings, build_plants(specification)
+    # A controller that is not designed here takes only its timing from the plan.
+    timed = plants.fixed_dt and settings.simulation.duration and settings.learning.rules > 2
+    planner = make_plan if timed and not kind_of(settings).is_designed else cautious_plan
+    plan = planner(specification, plants)
     shared = {
         "simulation.dt": plan.dt,
         "simulation.duration": float(f"{plan.steps * plan.dt:.12g}"),
@@ -73,15 +79,35 @@ def _design(text: str, code: Code, digests: tuple[str, ...]) -> Design:
 
     def left_out(key: str) -> bool:
         section, name = key.split(".")
-        return getattr(getattr(settings, section), name) is None
+        return not getattr(settings, section).has(name)
 
     parts, own = kind_of(settings).design(settings.learning, plan)
     return Design(plan, parts, plain({key: value for key, value in shared.items() if left_out(key)} | own))
 
 
-def notes(specification: Specification) -> list[str]:
+def task_notes(specification: Specification, simulation: Simulation, of_design: bool = True) -> list[str]:
+    found = unused.late_events(simulation)
+    if not of_design:
+        return found
     plan = design(specification).plan
-    return [*build_plants(specification).notes, *plan.notes, *plan.design_notes]
+    return [*build_plants(specification).notes, *plan.notes, *plan.design_notes, *found]
+
+
+def idle_numbers(specification: Specification, simulation: Simulation) -> list[str]:
+    """The numbers in the user's Python objects that those never look at."""
+    return [
+        *unused.idle_parameters(specification),
+        *kind_of(specification.settings).idle_numbers(simulation.controller),
+    ]
+
+
+def notes(specification: Specification) -> list[str]:
+    """For the nominal plant. The uncertainty is for whoever draws from it to account for."""
+    with usage.recording() as used:
+        simulation = build(specification)
+    keys = [key for key in unused.unused_keys(specification, used) if not key.startswith("uncertainty.")]
+    keys += idle_numbers(specification, simulation)
+    return [*task_notes(specification, simulation), *unused.unused_notes(keys, [specification.settings.law])]
 
 
 def with_nominal_model(specification: Specification) -> Specification:
@@ -113,6 +139,11 @@ def with_plant_values(specification: Specification, values: dict[str, np.ndarray
 @_quietly()
 def build(specification: Specification, drawn: bool = False) -> Simulation:
     """`drawn` asks for the plant in the form in which a study varies it."""
+    with blaming_extremes(specification.data):
+        return _built(specification, drawn)
+
+
+def _built(specification: Specification, drawn: bool) -> Simulation:
     settings, designed, plants = specification.settings, design(specification), build_plants(specification, drawn)
     plan, simulation = designed.plan, settings.simulation
     limits = surroundings.build_limits(settings.imperfections, plants)
@@ -134,7 +165,7 @@ def build(specification: Specification, drawn: bool = False) -> Simulation:
         weight_limit=np.asarray(simulation.divergence_limit),
         seed=np.asarray(simulation.seed, np.int64),
         steps=plan.steps,
-        requirements=demands.build_requirements(settings.requirements, plan),
+        requirements=demands.build_requirements(settings.requirements, plan, plants),
         yardstick=demands.build_yardstick(plan, plants, faults),
     )
 

@@ -10,7 +10,7 @@ from jaxirl._design import robustness
 from jaxirl._design.margins import THIN_PHASE
 from jaxirl._design.robustness import Assessment
 from jaxirl._loop.controller import LOOPS
-from jaxirl._scenario import learners
+from jaxirl._scenario import learners, usage
 from jaxirl._scenario.plan import Plan, make_plan
 from jaxirl._scenario.plants import Plants
 from jaxirl._scenario.schema import LearningSettings
@@ -26,7 +26,13 @@ _HOPELESS = 0.1  # A loop this much slower than an unstable pole cannot hold it,
 def cautious_plan(specification: Specification, plants: Plants) -> Plan:
     """The same for every law, so that laws are compared at one sample time and speed."""
     plan, settings = make_plan(specification, plants), specification.settings
-    if plan.paper or settings.learning.bandwidth or plan.notes or plan.design_notes or not plan.declared.anything:
+    if (
+        plan.paper
+        or settings.learning.has("bandwidth")
+        or plan.notes
+        or plan.design_notes
+        or not plan.declared.anything
+    ):
         return plan
     threshold, delay = settings.simulation.threshold, plan.declared.delay.max()
     unhindered = dataclasses.replace(plan.declared, delay=0 * plan.declared.delay)
@@ -60,6 +66,7 @@ def cautious_plan(specification: Specification, plants: Plants) -> Plan:
     )
 
 
+@usage.unrecorded()
 def _assess(plan: Plan, threshold: float) -> Assessment:
     learning = LearningSettings(law="frozen")
     try:

@@ -14,14 +14,14 @@ from jaxirl._systems.imperfections import Imperfections
 _NOISE_ALLOWANCE = 2.0
 
 
-def build_requirements(given: RequirementSettings, plan: Plan) -> Requirements:
+def build_requirements(given: RequirementSettings, plan: Plan, plants: Plants) -> Requirements:
     limits = {}
+    starts_away = not np.allclose(plants.first_output[list(plan.tracked)], plan.reference.offset, rtol=1e-12, atol=0)
+    moves = plan.reference.amplitude.any() or (starts_away and not plan.reference.start)
     for name in ("tolerance", "overshoot", "settling_time", "peak_input"):
         if (value := getattr(given, name)) is None:
             continue
-        if name in ("overshoot", "settling_time") and (
-            plan.reference.kind != "step" or not plan.reference.amplitude.any()
-        ):
+        if name in ("overshoot", "settling_time") and (plan.reference.kind != "step" or not moves):
             found = "its amplitude is 0" if plan.reference.kind == "step" else f"it is {plan.reference.kind!r}"
             raise InputError(
                 f"requirements.{name} needs a step as the reference, but {found}. Use a step, or remove it."

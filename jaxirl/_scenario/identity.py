@@ -6,9 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxirl._base.identity import digest
+from jaxirl._scenario import usage
 from jaxirl._scenario.specification import Specification
 
 
+@usage.unrecorded()
 def function_digests(specification: Specification) -> dict[str, str]:
     """Of the plant and the reference. One that cannot be traced has none, and is refused when it is built."""
     code, plant, found = specification.code, specification.settings.plant, {}

@@ -16,7 +16,8 @@ from jaxirl._learning.law import Frozen
 from jaxirl._learning.learner import Learner
 from jaxirl._learning.probing import Probing
 from jaxirl._loop.controller import LOOPS
-from jaxirl._scenario.plan import Plan
+from jaxirl._scenario import usage
+from jaxirl._scenario.plan import Plan, use_scales
 from jaxirl._scenario.schema import LearningSettings
 from jaxirl._scenario.values import cost_weight, matrix, symmetric, vector
 
@@ -37,6 +38,8 @@ class LoopDesign:
     def __init__(self, name: str, learning: LearningSettings, plan: Plan) -> None:
         self.name, self.learning, self.plan, self.given = name, learning, plan, learning.of(name)
         self.choices: dict[str, Any] = {}
+        use_scales()
+        usage.use("learning.defaults")
         self.layout = self._layout()
         self.natural_scale = self._natural_scale()
         self.Q, self.R = self._costs()
@@ -55,7 +58,7 @@ class LoopDesign:
             if stray := self.learning.closed_loop.model_fields_set & {"features", "window", "past_actions"}:
                 raise InputError(f"learning.closed_loop.{min(stray)}: this loop sees the model's state, not a window.")
             return Features("state", n, m)
-        spelt_out = given.actor is not None or given.critic is not None
+        spelt_out = given.has("actor") or given.has("critic")
         kind = self._setting("features", "errors" if plan.paper and (spelt_out or not self.markov) else "increments")
         channels = len(plan.tracked) if (self.name, kind) == ("model_following", "errors") else p
         usual = self._usual_window()
@@ -176,7 +179,8 @@ class LoopDesign:
         plan, given = self.plan, self.given
         diagonal = self.name != "closed_loop" or self.given.Q is None or self.given.Q.ndim < 2
         diagonal = diagonal and not np.any(self.Q - np.diag(np.diag(self.Q)))
-        random = given.initial == "random" and given.actor is None and given.critic is None
+        random = given.actor is None and given.critic is None and given.initial == "random"
+        usage.use("learning.scaling")
         return Learner(
             self.layout,
             Frozen(),

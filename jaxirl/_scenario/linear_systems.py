@@ -13,9 +13,10 @@ from jaxirl._base.errors import InputError
 from jaxirl._base.expressions import Formula
 from jaxirl._design.realisation import TransferMatrix
 from jaxirl._design.roots import Entry, factorised
+from jaxirl._design.system import System
 from jaxirl._scenario.schema import SystemSettings
 from jaxirl._scenario.values import matrix, vector
-from jaxirl._systems.formula import ADDED_DELAY, Computed, FormulaPlant, Recipe, Written
+from jaxirl._systems.formula import ADDED_DELAY, Computed, FormulaPlant, Recipe, Written, stored
 from jaxirl._systems.linear import LinearPlant
 from jaxirl._systems.transfer import Ratios
 
@@ -65,7 +66,12 @@ def linear_plant(section: str, given: Mapping[str, Any], x0: Any, discrete: bool
 
 
 def describe(
-    section: str, given: SystemSettings, values: Values, function: Callable[..., Any] | None = None, drawn: bool = False
+    section: str,
+    given: SystemSettings,
+    values: Values,
+    function: Callable[..., Any] | None = None,
+    drawn: bool = False,
+    identity: str = "",
 ) -> Described:
     """`drawn` asks for a transfer function's own gains and time constants, where it has matrices too."""
     if given.num is not None or given.den is not None:
@@ -73,7 +79,7 @@ def describe(
             raise InputError(f"{section} has both {min(stray)} and a transfer function. Keep one of the two forms.")
         return _transfer_function(section, given, values)
     if function is not None:
-        return _with_dead_time(section, given, *_computed(section, given, values, function), values)
+        return _with_dead_time(section, given, *_computed(section, given, values, function, identity), values)
     entries = {name: getattr(given, name) for name in "ABCD" if getattr(given, name) is not None}
     formulas = {
         name: Formula.checked(f"{section}.{name}", x, values) for name, x in entries.items() if x.dtype == object
@@ -104,7 +110,7 @@ def _formula_plant(recipe: Recipe, values: Values, like: LinearPlant, feedthroug
 
 
 def _computed(
-    section: str, given: SystemSettings, values: Values, function: Callable[..., Any]
+    section: str, given: SystemSettings, values: Values, function: Callable[..., Any], identity: str
 ) -> tuple[FormulaPlant, LinearPlant]:
     def arrays(values: Values) -> list[Any]:
         return [jnp.asarray(found, float) for found in function(dict(values))]
@@ -120,7 +126,7 @@ def _computed(
     if not 2 <= len(found) <= 4 or not all(np.isfinite(each).all() for each in found):
         raise InputError(f"{section}: its function must return two to four finite matrices at the nominal parameters.")
     nominal = linear_plant(section, dict(zip("ABCD", found, strict=False)), getattr(given, "x0", None), bool(given.dt))
-    recipe = Computed(function, tuple(values), (len(nominal.A), nominal.inputs, nominal.outputs))
+    recipe = Computed(function, tuple(values), (len(nominal.A), nominal.inputs, nominal.outputs), identity)
     feedthrough = len(found) == 4 and (nominal.D is not None or _moves_feedthrough(recipe, values))
     return _formula_plant(recipe, values, nominal, feedthrough), nominal
 
@@ -159,6 +165,8 @@ def _with_dead_time(
     if formula is None:
         return Described(system, nominal, np.zeros(nominal.inputs))
     plant = FormulaPlant.of(system)
+    if plant.recipe is stored and (clash := formula.names & set(values) & set("ABCD")):
+        raise InputError(f"{section}.parameters.{min(clash)}: that name is a matrix's here. Rename the parameter.")
     if formula.shape[0] != len(plant.sources):
         raise InputError(f"{section}.dead_time: one for each entry needs a transfer matrix. Give one for each input.")
     parameters = plant.parameters | {name: values[name] for name in formula.names & set(values)} | dict(own)
@@ -205,15 +213,53 @@ def _factored(
 ) -> Described:
     if transfer.shares_unstable_pole():
         # Entries with a copy each would be another plant, and one that no controller could hold.
-        nominal = nominal or _smallest(section, transfer)
         note = (
             f"The {section}'s entries share an unstable pole, so a spread varies its matrices, not its time constants."
         )
-        return dataclasses.replace(_with_dead_time(section, given, nominal, nominal, values), notes=(note,))
+        return dataclasses.replace(_with_shared_poles(section, given, transfer, values, nominal), notes=(note,))
     recipe, own = factorised(transfer.entries, transfer.shape, transfer.dt)
     for name in set(own) & set(values):
         own[name] = matrix_like(f"{section}.parameters.{name}", values[name], own[name])
     return _from_entries(section, given, transfer, recipe, own, values, nominal)
+
+
+def _with_shared_poles(
+    section: str, given: SystemSettings, transfer: TransferMatrix, values: Values, nominal: LinearPlant | None
+) -> Described:
+    (p, m), (formula, named) = transfer.shape, _dead_time(section, given, values, transfer.shape)
+    if formula is None or formula.shape[0] == m:
+        nominal = nominal or _smallest(section, transfer)
+        return _with_dead_time(section, given, nominal, nominal, values)
+    # Each entry has an input of its own, for its own dead time, and those of a row share their states.
+    nothing = Entry(0.0, np.zeros(0, complex), np.zeros(0, complex))
+    paths = [
+        entry if place // m == row else nothing for row in range(p) for place, entry in enumerate(transfer.entries)
+    ]
+    wide = _smallest(section, TransferMatrix((p, p * m), paths, transfer.dt))
+    if (x0 := getattr(given, "x0", None)) is not None:
+        wide = dataclasses.replace(wide, x0=vector(f"{section}.x0", x0, len(wide.A), "state"))
+    plant = dataclasses.replace(FormulaPlant.of(wide), sources=tuple(range(m)) * p)
+    delays = formula(dict(values) | dict(named))
+    if not _reaches_unstable_modes(wide, delays, transfer.dt, m):
+        raise InputError(
+            f"{section}.dead_time: outputs that share an unstable pole differ only by their dead times, which cannot "
+            "be simulated. Give those outputs one dead time."
+        )
+    model, common = _approximated(section, transfer, delays.reshape(p, m))
+    return Described(_with_dead_time(section, given, plant, model, values).system, model, common)
+
+
+def _reaches_unstable_modes(wide: LinearPlant, delays: np.ndarray, dt: float | None, inputs: int) -> bool:
+    """Whether the inputs can move each copy of an unstable pole, through the paths' dead times."""
+    system = System.of(wide, dt)
+    feed = np.tile(np.eye(inputs), (len(delays) // inputs, 1))
+    for pole in system.lasting(system.poles()):
+        B = system.B * np.exp(-system.rates(np.array(pole)) * delays) @ feed
+        pencil = np.hstack([system.A - pole * np.eye(len(B)), B * abs(pole or 1) / np.abs(B).max()])
+        singular = np.linalg.svd(pencil, compute_uv=False)
+        if singular[-1] < 1e-9 * singular[0]:
+            return False
+    return True
 
 
 def matrix_like(key: str, value: np.ndarray, like: np.ndarray) -> np.ndarray:
@@ -222,11 +268,16 @@ def matrix_like(key: str, value: np.ndarray, like: np.ndarray) -> np.ndarray:
     return value.reshape(np.shape(like))
 
 
-def _smallest(section: str, transfer: TransferMatrix) -> LinearPlant:
+def _smallest(section: str, transfer: TransferMatrix, dead_time: float = 0.0) -> LinearPlant:
     A, B, C, D = transfer.minimal(section)
+    if not len(A) and dead_time:
+        # A design needs a state, so a pure dead time gets one that nothing moves or sees.
+        A = np.full((1, 1), 0.0 if transfer.dt else -1 / dead_time)
+        B, C = np.zeros((1, D.shape[1])), np.zeros((len(D), 1))
     if not len(A) and section != "controller":
         raise InputError(
-            f"{section}: this is a static gain, with no dynamics to control. Add a lag, as in den = [0.01, 1]."
+            f"{section}: this is a static gain, with no dynamics to control. "
+            "Add a dead_time, or a lag as in den = [0.01, 1]."
         )
     require_size(section, len(A), 0)
     return LinearPlant(A, B, C, D if D.any() else None, np.zeros(len(A)), transfer.dt is not None)
@@ -252,22 +303,26 @@ def _from_entries(
     require_size(section, len(A), 0)
     x0 = vector(f"{section}.x0", 0 if getattr(given, "x0", None) is None else given.x0, len(A), "state")  # type: ignore[attr-defined]
     feedthrough = bool(D.any()) or any(
-        len(num.trees) == len(den.trees) > 1 for num, den, _ in getattr(recipe, "entries", ())
+        len(num.trees) == len(den.trees) and num.trees != (0.0,) for num, den, _ in getattr(recipe, "entries", ())
     )
     sources = tuple(range(m)) * (p if per_entry else 1)
     plant = FormulaPlant(recipe, dict(own), x0, given.dt is not None, feedthrough, sources, tuple(own))
-    nominal = nominal or _smallest(section, transfer)
+    delays = np.zeros(1) if formula is None else formula(dict(values) | dict(named))
+    nominal = nominal or _smallest(section, transfer, delays.max())
     described = _with_dead_time(section, given, plant, nominal, values)
     if not per_entry:
         return described
-    # The desired model has one dead time for each input, so it approximates what an entry has beyond that.
-    delays = formula(dict(values) | dict(named)).reshape(p, m)
-    present = np.reshape([entry.gain != 0 for entry in transfer.entries], (p, m))
+    return Described(described.system, *_approximated(section, transfer, delays.reshape(p, m)))
+
+
+def _approximated(section: str, transfer: TransferMatrix, delays: np.ndarray) -> tuple[LinearPlant, np.ndarray]:
+    """The desired model has one dead time for each input, so it approximates what an entry has beyond that."""
+    present = np.reshape([entry.gain != 0 for entry in transfer.entries], transfer.shape)
     common = np.where(present, delays, delays.max()).min(axis=0)
     entries = [
-        _later(entry, extra, given.dt) for entry, extra in zip(transfer.entries, (delays - common).flat, strict=True)
+        _later(entry, extra, transfer.dt) for entry, extra in zip(transfer.entries, (delays - common).flat, strict=True)
     ]
-    return Described(described.system, _smallest(section, dataclasses.replace(transfer, entries=entries)), common)
+    return _smallest(section, dataclasses.replace(transfer, entries=entries), delays.max()), common
 
 
 def _later(entry: Entry, seconds: float, dt: float | None) -> Entry:

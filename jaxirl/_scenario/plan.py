@@ -13,7 +13,7 @@ from jaxirl._design.automatic import RADIANS_PER_SAMPLE, Sizes
 from jaxirl._design.robustness import Declared
 from jaxirl._design.system import SteadyState, System
 from jaxirl._loop.controller import LOOPS
-from jaxirl._scenario import surroundings
+from jaxirl._scenario import surroundings, usage
 from jaxirl._scenario.declared import declared, with_upsets
 from jaxirl._scenario.labels import index_of
 from jaxirl._scenario.plants import Plants
@@ -26,6 +26,8 @@ _FEWEST_STEPS = 2000
 # A loop lags a moving reference by its speed over the bandwidth, which must stay well under the threshold.
 _SPEED_MARGIN = 100
 _RADIANS_TO_SETTLE = 12
+# For each key, the field of `Sizes` that it sets and what it has a number for.
+_SCALES = {"state_scale": ("state", "state"), "input_scale": ("inputs", "input"), "output_scale": ("outputs", "output")}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,8 +75,10 @@ def make_plan(specification: Specification, plants: Plants, slowed_to: float | N
     if learning.rules > 1:
         demand = with_upsets(demand, settings, plants, model, list(tracked))
 
-    spelt_out = any(learning.of(loop).actor is not None or learning.of(loop).critic is not None for loop in LOOPS)
-    paper = spelt_out if learning.defaults is None else learning.defaults == "paper"
+    spelt_out = any(learning.of(loop).has(name) for loop in LOOPS for name in ("actor", "critic"))
+    with usage.unrecorded():  # These bear only on a law that takes them from the plan, and that law says so.
+        chosen = {name: getattr(learning, name) for name in ("defaults", "scaling", "bandwidth", *_SCALES)}
+    paper = spelt_out if chosen["defaults"] is None else chosen["defaults"] == "paper"
     duration = settings.simulation.duration or demand.duration
     if duration is None and paper and plants.fixed_dt:
         # The paper's costs set the loop's speed, so the settling of an automatic design says nothing about it.
@@ -88,7 +92,9 @@ def make_plan(specification: Specification, plants: Plants, slowed_to: float | N
         raise InputError(
             f"simulation.dt: the desired model grows by over e^20 in a sample. Use {1 / model.growth():.1g} or less."
         )
-    fixed = learning.bandwidth or slowed_to
+    fixed = chosen["bandwidth"] or slowed_to
+    if not (plants.fixed_dt and duration):
+        usage.use("learning.bandwidth")
     candidates = [fixed] if fixed else automatic.bandwidths(model, tracked, slowest, plants.fixed_dt)
     # No bandwidth mends an impossible task, and a search would only find one that hides it.
     candidates = candidates[:1] if notes or tracking_notes else candidates
@@ -100,18 +106,13 @@ def make_plan(specification: Specification, plants: Plants, slowed_to: float | N
         duration = float(reference.start) + min(_round_up(length), 1e6 * dt)
 
     sizes = automatic.signal_sizes(model, tracked, demand.size, bandwidth)
-    overrides = {
-        "state": ("state_scale", "state"),
-        "inputs": ("input_scale", "input"),
-        "outputs": ("output_scale", "output"),
-    }
-    for field, (name, of) in overrides.items():
-        if (value := getattr(learning, name)) is not None:
+    for name, (field, of) in _SCALES.items():
+        if (value := chosen[name]) is not None:
             sizes = dataclasses.replace(
                 sizes, **{field: vector(f"learning.{name}", value, len(getattr(sizes, field)), of)}
             )
 
-    scaling = not paper if learning.scaling is None else learning.scaling
+    scaling = not paper if chosen["scaling"] is None else chosen["scaling"]
     steps = _count_steps(duration, dt)
     slow = math.isinf(settling) and not notes and not tracking_notes and not paper
     dtype, linearised = settings.simulation.dtype, plants.operating_input is not None
@@ -166,6 +167,11 @@ def _count_steps(duration: float, dt: float) -> int:
     if round(duration / dt) < 4:
         raise InputError(f"simulation.duration ({duration:g}) must cover at least 4 samples of simulation.dt ({dt:g}).")
     return round(duration / dt)
+
+
+def use_scales() -> None:
+    """For a law that is designed from the plan's bandwidth and sizes."""
+    usage.use(*(f"learning.{name}" for name in ("bandwidth", *_SCALES)))
 
 
 def _check_model(model: System, section: str) -> list[str]:

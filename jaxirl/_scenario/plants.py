@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxirl._base.errors import InputError
+from jaxirl._scenario import usage
 from jaxirl._scenario.identity import function_digests
 from jaxirl._scenario.labels import KINDS, Labels
 from jaxirl._scenario.linear_systems import RESERVED, Described, describe, in_matrices
@@ -53,14 +54,16 @@ class Plants:
 def build_plants(specification: Specification, drawn: bool = False) -> Plants:
     """`drawn` asks for the form in which a study varies the plant."""
     settings, data, code = specification.settings, specification.data, specification.code
-    periods = {"simulation": {"dt": settings.simulation.dt}, "controller": {"dt": settings.controller.dt}}
+    periods = {name: {"dt": data.get(name, {}).get("dt")} for name in ("simulation", "controller")}
     text = json.dumps({"plant": data["plant"], "model": data.get("model", {})} | periods)
     identity = function_digests(specification).get("plant", "")
     own = Code(code.dynamics, code.output, matrices=code.matrices)
-    listed = drawn and any({*"ABCD", "num"} & set(each) for each in settings.uncertainty.plants or ())
+    wholes = {*"ABCD", "num"} - set(settings.plant.parameters)
+    listed = drawn and any(wholes & set(each) for each in settings.uncertainty.plants or ())
     return _plants(text, own, identity, drawn and _varies_as_transfer_function(specification), listed)
 
 
+@usage.unrecorded()
 def _varies_as_transfer_function(specification: Specification) -> bool:
     """Not if anything speaks of the matrices or the states that it came with."""
     settings, given = specification.settings, specification.settings.uncertainty
@@ -70,7 +73,7 @@ def _varies_as_transfer_function(specification: Specification) -> bool:
     return bool(settings.plant.roots) and not plain and all(each is None for each in by_state)
 
 
-@functools.lru_cache(maxsize=64)
+@usage.remembered(64)
 def _plants(text: str, code: Code, identity: str, drawn: bool, as_matrices: bool) -> Plants:
     data = json.loads(text)
     settings = Specification(data).settings
@@ -80,7 +83,7 @@ def _plants(text: str, code: Code, identity: str, drawn: bool, as_matrices: bool
         plant, nominal, u0, y0 = nonlinear_plant(json.dumps(data["plant"]), code, identity)
         described = Described(nominal, nominal, np.zeros(nominal.inputs))
     else:
-        described = _linear(given, code, drawn)
+        described = _linear(given, code, drawn, identity)
         if as_matrices and given.num is not None:
             described = in_matrices(given, described)
         plant, nominal = described.system, described.nominal
@@ -98,13 +101,13 @@ def _plants(text: str, code: Code, identity: str, drawn: bool, as_matrices: bool
     )
 
 
-def _linear(given: PlantSettings, code: Code, drawn: bool) -> Described:
+def _linear(given: PlantSettings, code: Code, drawn: bool, identity: str) -> Described:
     if stray := given.model_fields_set - _OF_ANY_PLANT:
         raise InputError(f"plant.{min(stray)} is for nonlinear plants, and this one is linear. Remove it.")
     if "x0" in given.parameters:
         raise InputError("plant.parameters.x0: that name is the initial state's. Rename the parameter.")
     values = {name: value for name, value in given.parameters.items() if name not in (GAIN, CORNER)}
-    described = describe("plant", given, values, code.matrices, drawn)
+    described = describe("plant", given, values, code.matrices, drawn, identity)
     used = described.system.values()
     if unused := [name for name in values if name not in used]:
         offered = ", ".join(name for name in used if name != "x0")

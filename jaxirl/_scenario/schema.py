@@ -1,9 +1,10 @@
 """Every key of a scenario. docs/scenario.md describes them, and a test holds the two together."""
 
-from typing import Annotated, Any, Final, Literal
+from typing import Annotated, Any, ClassVar, Final, Literal, cast
 
 from pydantic import BaseModel, ConfigDict, Field
 
+from jaxirl._scenario import usage
 from jaxirl._scenario.values import (
     Count,
     Entries,
@@ -19,14 +20,26 @@ from jaxirl._scenario.values import (
 
 FORMAT = 1
 # The edition of the automatic rules. A stored result names its own, so that it replays as it ran.
-RULES: Final = 2
+RULES: Final = 3
 Share = Annotated[Real, Field(ge=0, le=1)]
 Distribution = Literal["uniform", "normal", "log-uniform"]
 ActionChoice = Literal["total", "own"]
 
 
 class Section(BaseModel):
+    """Reading a key that was given counts as using it. `path` is where the section stands in a scenario."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
+    path: ClassVar[str] = ""
+
+    def __getattribute__(self, name: str) -> Any:
+        if name[0] != "_" and name in object.__getattribute__(self, "__pydantic_fields_set__"):
+            usage.use(f"{type(self).path}.{name}")
+        return object.__getattribute__(self, name)
+
+    def has(self, name: str) -> bool:
+        """Whether a key has a value, without using it."""
+        return name in self.model_fields_set and vars(self)[name] is not None
 
 
 class SystemSettings(Section):
@@ -45,11 +58,13 @@ class SystemSettings(Section):
 
 
 class ModelSettings(SystemSettings):
+    path = "model"
     x0: Numbers | None = None
     dead_time: Entries | None = None
 
 
 class ControllerSettings(SystemSettings):
+    path = "controller"
     kp: Numbers | None = None
     ki: Numbers | None = None
     kd: Numbers | None = None
@@ -62,6 +77,7 @@ class ControllerSettings(SystemSettings):
 
 
 class PlantSettings(ModelSettings):
+    path = "plant"
     inputs: list[str] | None = None
     outputs: list[str] | None = None
     states: list[str] | None = None
@@ -78,6 +94,7 @@ class PlantSettings(ModelSettings):
 
 
 class ReferenceSettings(Section):
+    path = "reference"
     kind: Literal["step", "ramp", "sine", "square", "paper", "table", "function"] = "step"
     amplitude: Numbers | None = None
     offset: Numbers | None = None
@@ -96,6 +113,7 @@ class ReferenceSettings(Section):
 
 
 class SimulationSettings(Section):
+    path = "simulation"
     dt: Positive | None = None
     duration: Positive | None = None
     tracked_outputs: list[Index | str] | None = None
@@ -135,10 +153,36 @@ class LoopSettings(Section):
     parameters: dict[str, Numbers] = {}
 
 
+class ObserverSettings(LoopSettings):
+    path = "learning.observer"
+
+
+class ClosedLoopSettings(LoopSettings):
+    path = "learning.closed_loop"
+
+
+class ModelFollowingSettings(LoopSettings):
+    path = "learning.model_following"
+
+
+class _OwnOrShared:
+    def __init__(self, own: LoopSettings, shared: LoopSettings) -> None:
+        self._own, self._shared = own, shared
+
+    def has(self, name: str) -> bool:
+        return self._own.has(name) or self._shared.has(name)
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "parameters":
+            return self._shared.parameters | self._own.parameters
+        return getattr(self._own if name in self._own.model_fields_set else self._shared, name)
+
+
 class LearningSettings(LoopSettings):
+    path = "learning"
     law: str = "projection"
     defaults: Literal["automatic", "paper"] | None = None
-    rules: Literal[1, 2] = RULES
+    rules: Literal[1, 2, 3] = RULES
     scaling: bool | None = None
     bandwidth: Positive | None = None
     input_scale: PositiveNumbers | None = None
@@ -153,15 +197,13 @@ class LearningSettings(LoopSettings):
     mrac_rate: NonNegative = 0.5
     alarm: Positive = 2.0
     evidence: Positive = 4.0
-    observer: LoopSettings = Field(default_factory=LoopSettings)
-    closed_loop: LoopSettings = Field(default_factory=LoopSettings)
-    model_following: LoopSettings = Field(default_factory=LoopSettings)
+    observer: ObserverSettings = Field(default_factory=ObserverSettings)
+    closed_loop: ClosedLoopSettings = Field(default_factory=ClosedLoopSettings)
+    model_following: ModelFollowingSettings = Field(default_factory=ModelFollowingSettings)
 
     def of(self, loop: str) -> LoopSettings:
         """A loop's settings: its own, and otherwise the shared ones."""
-        own: LoopSettings = getattr(self, loop)
-        shared = {key: getattr(self, key) for key in LoopSettings.model_fields if key not in own.model_fields_set}
-        return own.model_copy(update=shared | {"parameters": self.parameters | own.parameters})
+        return cast(LoopSettings, _OwnOrShared(getattr(self, loop), self))
 
     def key(self, loop: str, name: str) -> str:
         """Where the user wrote a loop's setting."""
@@ -169,6 +211,7 @@ class LearningSettings(LoopSettings):
 
 
 class ImperfectionSettings(Section):
+    path = "imperfections"
     sensor_noise: Sizes | None = None
     process_noise: Sizes | None = None
     sensor_delay: NonNegative | None = None
@@ -186,6 +229,7 @@ class ImperfectionSettings(Section):
 
 
 class ChangeSettings(Section):
+    path = "change"
     time: NonNegative | None = None
     factors: dict[str, Numbers] = {}
 
@@ -198,12 +242,14 @@ class Deviation(Section):
 
 
 class UnmodelledSettings(Section):
+    path = "uncertainty.unmodelled"
     low: Annotated[Real, Field(ge=0, lt=1)] = 0.0
     crossover: Positive | None = None
     high: Annotated[Real, Field(gt=1)] = 2.0
 
 
 class UncertaintySettings(Section):
+    path = "uncertainty"
     spread: NonNegative | None = None
     distribution: Distribution = "uniform"
     sampling: Literal["random", "latin-hypercube", "sobol"] = "random"
@@ -215,6 +261,7 @@ class UncertaintySettings(Section):
 
 
 class RequirementSettings(Section):
+    path = "requirements"
     tolerance: PositiveNumbers | None = None
     overshoot: Sizes | None = None
     settling_time: PositiveNumbers | None = None

@@ -12,11 +12,12 @@ import pydantic
 
 from jaxirl._base import limits
 from jaxirl._base.errors import InputError
+from jaxirl._base.programs import hashable
 from jaxirl._learning.law import Law
 from jaxirl._loop.controller import LOOPS
 from jaxirl._loop.naming import GROUPS
 from jaxirl._scenario.labels import numbered
-from jaxirl._scenario.schema import FORMAT, RULES, LoopSettings, PlantSettings, Settings, all_keys
+from jaxirl._scenario.schema import FORMAT, RULES, LoopSettings, Settings, all_keys
 from jaxirl._systems.ode import PlantFunction
 
 _KEYS = all_keys()
@@ -47,6 +48,10 @@ class Code:
     law: Law | None = None
     matrices: Callable[..., Any] | None = None
     controller: Any = None
+
+    def __post_init__(self) -> None:
+        for name in ("dynamics", "output", "reference", "matrices"):
+            object.__setattr__(self, name, hashable(getattr(self, name)))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -112,7 +117,7 @@ def _suggestion(key: str) -> str:
         return f"Did you mean {'.'.join(filter(None, [section, close[0]]))}?"
     if close := difflib.get_close_matches(last, by_ending, n=1):
         return f"Did you mean {by_ending[close[0]]}?"
-    return "docs/scenario.md lists the keys."
+    return f"{f'[{section}]' if section else 'A scenario'} has {', '.join(dict.fromkeys(siblings)) or 'no such key'}."
 
 
 def _explain(error: Any) -> str:
@@ -148,11 +153,23 @@ def full_keys(key: str) -> list[str]:
     return [found[0] + key[len(name) :]]
 
 
-def _as_parameter(data: dict[str, Any], key: str) -> str:
-    """`plant.k` is short for `plant.parameters.k`, if the plant may have such a parameter."""
-    plant, name = data.get("plant", {}), key[6:].partition("[")[0]
-    implied = bool({"num", "roots", "example"} & set(plant))
-    return key.replace(".", ".parameters.", 1) if implied or name in plant.get("parameters", {}) else key
+def whole_key(data: dict[str, Any], key: str, value: Any) -> str:
+    """`plant.k` is short for `plant.parameters.k`, if the plant may have such a parameter; likewise the controller.
+
+    Where a key and a parameter have one name, as the matrix C and a capacitance do, a single number is the parameter.
+    """
+    section, _, rest = key.partition(".")
+    name = rest.partition("[")[0]
+    if section not in ("plant", "controller") or "." in name or not isinstance(given := data.get(section, {}), dict):
+        return key
+    is_key, is_parameter = f"{section}.{name}" in _KEYS, name in given.get("parameters", {})
+    if is_key and section == "controller" and "function" in given:
+        is_parameter = name not in ("function", "parameters", "name", "dt")
+    elif is_key:
+        is_parameter = is_parameter and name == rest and isinstance(value, int | float)
+    else:
+        is_parameter = is_parameter or bool({"num", "roots", "example"} & set(given))
+    return f"{section}.parameters.{rest}" if is_parameter else key
 
 
 def _set(data: dict[str, Any], key: str, value: Any) -> None:
@@ -162,8 +179,7 @@ def _set(data: dict[str, Any], key: str, value: Any) -> None:
         for name, item in value.items():
             _set(data, f"{key}.{name}", item)
         return
-    if key.startswith("plant.") and key[6:].partition("[")[0] not in PlantSettings.model_fields and "." not in key[6:]:
-        key = _as_parameter(data, key)
+    key = whole_key(data, key, value)
     for full in full_keys(key):
         whole = full.startswith("uncertainty.parameters.")
         name, entry = (full, ()) if whole else split_entry(numbered(full, data))

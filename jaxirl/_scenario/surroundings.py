@@ -85,7 +85,7 @@ def build_reference(specification: Specification, resting: np.ndarray) -> Refere
         vector("reference.amplitude", 1 if given.amplitude is None else given.amplitude, q, "tracked output"),
         vector("reference.offset", offset, q, "tracked output"),
         np.asarray(given.start),
-        np.asarray(given.frequency),
+        np.asarray(given.frequency if given.kind in ("sine", "square") else 0.1),
         time,
         values,
         function if given.kind == "function" else None,
@@ -151,6 +151,8 @@ def build_limits(given: ImperfectionSettings, plants: Plants) -> Limits:
     lower, upper, both, rate = (
         each(given, name, m, "input") for name in ("input_min", "input_max", "saturation", "rate_limit")
     )
+    if both is not None and lower is not None and upper is not None and np.all((-both <= lower) & (upper <= both)):
+        both = None
     if both is not None:
         lower, upper = (
             -both if lower is None else np.maximum(lower, -both),

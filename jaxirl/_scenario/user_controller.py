@@ -3,15 +3,18 @@
 import dataclasses
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxirl._base.errors import InputError
 from jaxirl._base.identity import digest
+from jaxirl._base.programs import is_affine, unused_entries
 from jaxirl._loop import states
 from jaxirl._loop.protocol import Wiring
 from jaxirl._loop.user import Template, UserController
+from jaxirl._scenario import usage
 from jaxirl._scenario.linear_systems import matrix_like
 from jaxirl._scenario.specification import Specification
 
@@ -25,6 +28,7 @@ def user_controller(specification: Specification, wiring: Wiring) -> UserControl
             f"controller.function: {given.function!r} is Python code, which a file cannot hold. "
             "In Python, give it again: Scenario(file, controller=...)."
         )
+    usage.use("controller.function")
     numbers = Template(source).numbers(given.parameters)
     for name, value in given.parameters.items():
         if name not in numbers:
@@ -57,19 +61,22 @@ def user_controller(specification: Specification, wiring: Wiring) -> UserControl
 def _traits(policy: UserController) -> dict[str, Any]:
     p, q = policy.wiring.model.outputs, len(policy.wiring.tracked)
     first, other = (jax.jit(UserController.init)(policy, np.uint64(key)) for key in (1, 2))
-    point, to_state, to_vector = states.signals(first, states.WEIGHTS)
+    mask = jax.tree.map_with_path(lambda path, _: states.within(path, states.WEIGHTS), first)
+    weights, rest = eqx.partition(first, mask)
+    seen = np.zeros(p), np.zeros(q)
 
-    def step(vector: Any) -> Any:
-        state, action = policy.control(to_state(vector[p + q :]), vector[:p], vector[p : p + q], None)
-        return jnp.concatenate([to_vector(state), action.u])
+    def step(weights: Any, moving: Any) -> Any:
+        state, action = policy.control(eqx.combine(weights, moving[0]), *moving[1:], None)
+        return eqx.filter(state, mask, inverse=True), action.u
 
-    # It is linear if its slope along one direction is the same at points of very different sizes.
-    draws = np.random.default_rng(0).normal(size=(8, p + q + len(point)))
-    points = draws[1:] * np.geomspace(1e-6, 1e6, 7)[:, None]
-    slopes = np.asarray(jax.jit(jax.vmap(lambda at: jax.jvp(step, (at,), (draws[0],))[1]))(points))
+    def from_the_start(numbers: Any) -> Any:
+        changed = dataclasses.replace(policy, own=numbers)
+        return changed.control(changed.init(np.uint64(1)), *map(jnp.asarray, seen), None)
+
     return {
+        "idle": tuple(unused_entries(from_the_start, policy.own)),
         "size": sum(leaf.size for leaf in jax.tree.leaves(first)),
-        "superposes": bool(np.allclose(slopes, slopes[0], rtol=1e-9, atol=0)),
+        "superposes": is_affine(step, weights, (rest, *seen)),
         "draws": not all(map(np.array_equal, jax.tree.leaves(first), jax.tree.leaves(other))),
         "learns": any(states.within(path, states.WEIGHTS) for path, _ in jax.tree.leaves_with_path(first)),
     }

@@ -40,12 +40,14 @@ class Limits:
     found: for "meets" and for each criterion by itself, its `gain`, `delay` and `spread`.
     cases: the scenarios in which all the requirements together first fail.
     longest_delay: the most that was tried.
+    undecided: how many of the simulations were not decided. Those do not pass either.
     """
 
     found: dict[str, dict[str, Any]]
     cases: dict[str, Specification]
     longest_delay: float
     simulations: int
+    undecided: int
 
 
 def first_failures(trial: Trial, rays: int, grid: np.ndarray, criteria: list[str]) -> dict[str, Failure]:
@@ -79,6 +81,7 @@ class _Bench:
 
     def __init__(self, specification: Specification, frozen: bool, pool: Any) -> None:
         self.specification, self.frozen, self.pool, self.simulations = specification, frozen, pool, 0
+        self.undecided = 0
         nominal, given = make_cell(specification, 1), specification.settings.imperfections
         wiring, stated = nominal.simulation.controller.wiring, nominal.simulation.requirements.stated
         self.dt, self.inputs, self.box = float(wiring.dt), wiring.model.inputs, Box(nominal)
@@ -107,7 +110,9 @@ class _Bench:
             values[ADDED_DELAY] = delay.astype(dtype)
         self.simulations += count
         batch = Batch.of(self.simulation, np.zeros(count, int), values, own)
-        return execution.start_batch(self.pool, batch, stability="meets_stable" in self.criteria)()
+        metrics = execution.start_batch(self.pool, batch, stability="meets_stable" in self.criteria)()
+        self.undecided += int(np.sum(metrics["undecided"] & (metrics["cause"] != CAUSES.index("invalid plant"))))
+        return metrics
 
     def gains(self, sign: int) -> dict[str, Failure]:
         def trial(rays: np.ndarray, logs: np.ndarray) -> Metrics:
@@ -189,4 +194,4 @@ def find_limits(specification: Specification, frozen: bool, report: Callable[[],
     if (at := spread["meets"]).distance < math.inf:
         values = bench.box.values(bench.corners[[at.ray]], np.array([at.distance]))
         cases["spread"] = with_plant_values(specification, {name: x[0] for name, x in values.items()})
-    return Limits(found, cases, longest, bench.simulations)
+    return Limits(found, cases, longest, bench.simulations, bench.undecided)

@@ -22,7 +22,7 @@ from jaxirl._search.box import Box
 from jaxirl._study import execution
 from jaxirl._study.cell import make_cell
 from jaxirl._study.grid import Batch
-from jaxirl._verdict.judgement import CAUSES, judge, shortfalls
+from jaxirl._verdict.judgement import CAUSES, judge, shortfalls, was_simulated
 from jaxirl._verdict.metrics import Metrics, with_plant
 
 _SAMPLED_SHARE, _CLIMBERS = 0.3, 2
@@ -64,17 +64,23 @@ def _slope(simulation: Simulation, values: dict[str, Array]) -> Any:
 
 
 def _badness(simulation: Simulation, metrics: Metrics) -> np.ndarray:
-    """Divergence is worst of all, and the sooner the worse. A plant that cannot be simulated says nothing."""
+    """Divergence is worst of all, and the sooner the worse. A draw that is no physical plant says nothing."""
     stated = simulation.requirements.stated
     score = np.log(metrics["shortfall" if stated else "tracking_rmse"].astype(float) + 1e-300)
     if "stable" in stated:
-        growth = np.clip(simulation.steps * np.log(metrics["spectral_radius"] + 1e-300), -1e6, 1e3)
-        score = (
-            growth if stated == ["stable"] else np.where(metrics["meets_stable"], score, np.maximum(score, 0) + growth)
-        )
+        growth = np.nan_to_num(np.clip(simulation.steps * np.log(metrics["spectral_radius"] + 1e-300), -1e6, 1e3))
+        if stated == ["stable"]:
+            score = growth
+        else:
+            score = np.where(metrics["meets_stable"], score, np.maximum(score, 0) + np.maximum(growth, 0))
     score = np.where(metrics["bounded"], score, _DIVERGED * (1 + 1 / (1 + metrics["failure_time"])))
-    unusable = np.isin(metrics["cause"], [CAUSES.index("invalid plant"), CAUSES.index("solver failed")])
-    return np.where(unusable, -np.inf, score)
+    return np.where(was_simulated(metrics["cause"]), score, -np.inf)
+
+
+def _standing(metrics: Metrics) -> np.ndarray:
+    """Whatever its score, a plant that misses a requirement is worse than one not decided, and that than a pass."""
+    standing = np.select([metrics["meets"], metrics["undecided"]], [0, 1], 2)
+    return np.where(metrics["cause"] == CAUSES.index("invalid plant"), -1, standing)
 
 
 class _Search:
@@ -88,7 +94,12 @@ class _Search:
         self.generator = np.random.default_rng(specification.settings.simulation.seed)
         self.points, self.seeds, self.scores = np.zeros((0, len(self.box.labels))), np.zeros(0, np.int64), np.zeros(0)
         self.metrics: list[dict[str, Any]] = []
+        self.standings = np.zeros(0, int)
         self.slopes: dict[int, np.ndarray] = {}
+
+    def ranked(self) -> np.ndarray:
+        """The worst first."""
+        return np.lexsort((-self.scores, -self.standings))
 
     def attempt(self, points: np.ndarray, seeds: np.ndarray | None = None, values: Any = None) -> None:
         if seeds is None:
@@ -100,6 +111,7 @@ class _Search:
         metrics = execution.start_batch(self.pool, batch, stability=stability)()
         self.points, self.seeds = np.vstack([self.points, points]), np.r_[self.seeds, seeds]
         self.scores = np.r_[self.scores, _badness(self.simulation, metrics)]
+        self.standings = np.r_[self.standings, _standing(metrics)]
         self.metrics += [{name: x[i].item() for name, x in metrics.items()} for i in range(len(points))]
 
     @property
@@ -114,7 +126,7 @@ class _Search:
 
     def climb(self, budget: int) -> None:
         """From the worst plants along their gradients, and by moving a few entries to an end or anywhere."""
-        ranked, before = np.argsort(-self.scores), self.simulations
+        ranked, before = self.ranked(), self.simulations
         fresh = [i for i in ranked[: 4 * _CLIMBERS] if i not in self.slopes][: min(_CLIMBERS, budget // 5)]
         self.differentiate(np.array(fresh))
         moves = []
@@ -139,7 +151,7 @@ class _Search:
         """From the worst plant by L-BFGS-B, which follows a narrow ridge where steps along the gradient overshoot."""
         from scipy import optimize  # Slow to import.
 
-        worst, limit = self.scores.argmax(), self.simulations + budget
+        worst, limit = self.ranked()[0], self.simulations + budget
 
         def goodness(point: np.ndarray) -> tuple[float, np.ndarray]:
             if self.simulations + 2 > limit:
@@ -168,7 +180,7 @@ def search(specification: Specification, starts: int, steps: int, report: Callab
         found.attempt(points, values=found.box.values(points, multiples))
         history: list[float] = []
         for step in range(sampling, steps + 1):
-            history.append(found.metrics[found.scores.argmax()]["tracking_rmse"])
+            history.append(found.metrics[found.ranked()[0]]["tracking_rmse"])
             report(step, history[-1])
             if step == steps or found.scores.max() >= _DIVERGED:
                 break
@@ -176,7 +188,7 @@ def search(specification: Specification, starts: int, steps: int, report: Callab
                 found.polish(round(_POLISHED_SHARE * steps * starts))
             if (unspent := (step + 1) * starts - found.simulations) > 0:
                 found.climb(unspent)
-        simulations, worst = found.simulations, int(found.scores.argmax())
+        simulations, worst = found.simulations, int(found.ranked()[0])
         if not found.slopes:
             found.differentiate(np.argsort(-np.where(found.scores < _DIVERGED, found.scores, -np.inf))[:_CLIMBERS])
 

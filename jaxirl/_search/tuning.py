@@ -26,7 +26,7 @@ from jaxirl._study import execution, statistics
 from jaxirl._study.cell import Cell, make_cell
 from jaxirl._study.layouts import choose_layout, work_per_step
 from jaxirl._systems.ode import OdePlant
-from jaxirl._verdict.judgement import judge, shortfalls
+from jaxirl._verdict.judgement import CAUSES, judge, shortfalls
 from jaxirl._verdict.metrics import Metrics, with_plant
 
 FAILURE_COST = 10.0
@@ -77,7 +77,9 @@ class Objective:
             moved = with_plant(simulation, plant).replace(self.coordinates.values(simulation, whitening, point))
             outcome = judge(moved, guarded_roll_out(moved, run=index, recording=Recording(unrolled=self.unrolled)))
             cost = self.cost.of(moved, outcome) if isinstance(self.cost, StandardCost) else self.cost(outcome)
-            return jnp.where(outcome.bounded, cost, FAILURE_COST), outcome.bounded
+            # A draw that is no physical plant says nothing of the settings, and costs the same for all.
+            cost = jnp.where(outcome.measures["valid"], jnp.where(outcome.bounded, cost, FAILURE_COST), 0)
+            return cost, outcome.bounded | ~outcome.measures["valid"]
 
         return jax.value_and_grad(cost_at, has_aux=True)(point) if self.gradient else cost_at(point)
 
@@ -151,7 +153,7 @@ class Tuner:
             start = start or self.cell.simulation
             moved = start.replace(jax.device_get(self._values(start, self.whitening, point)))
             stable = execution.start(pool, Cell(moved, self.cell.sampler), runs.start, runs.stop, stability=True)()
-            costs = costs + ~stable["meets_stable"]
+            costs = costs + (~stable["meets_stable"] & (stable["cause"] != CAUSES.index("invalid plant")))
         return float(self._weights(costs) @ costs), int(bounded.sum())
 
     def _gradient(self, pool: Any, point: Any, step: int) -> tuple[float, Any, float]:
@@ -274,7 +276,10 @@ class Tuner:
         simulation = self.cell.simulation
         keys = self.kind.tunable(simulation)
         tuned = self.kind.tuned_settings(simulation.controller) | {keys[name]: value for name, value in values.items()}
-        return self.specification.updated(design(self.specification).choices | tuned)
+        choices = dict(design(self.specification).choices)
+        if simulation.controller.refined(1) is not None:
+            del choices["simulation.dt"]  # A continuous controller stays one, and its new gains may need another.
+        return self.specification.updated(choices | tuned)
 
     def assess(self, tuned: Specification) -> dict[str, Metrics]:
         """Before, after, and after with learning off, on plants that tuning never saw."""
@@ -283,10 +288,14 @@ class Tuner:
         cells = {"before": self.given, "tuned": after, "tuned, frozen": Cell(still, self.cell.sampler)}
         if still.controller is after.simulation.controller:
             del cells["tuned, frozen"]
-        runs = max(cell.distinct(self.test_runs) for cell in cells.values())
+        counted = np.any([cell.differing(self.test_runs) for cell in cells.values()], axis=0)
+        runs = int(np.flatnonzero(counted)[-1]) + 1
         stability = bool(after.simulation.requirements.stable)
         with execution.thread_pool() as pool:
-            return {name: execution.start(pool, cell, 0, runs, stability=stability)() for name, cell in cells.items()}
+            found = {name: execution.start(pool, cell, 0, runs, stability=stability)() for name, cell in cells.items()}
+        physical = counted[:runs] & (found["before"]["cause"] != CAUSES.index("invalid plant"))
+        kept = physical if physical.any() else counted[:runs]
+        return {name: {metric: x[kept] for metric, x in metrics.items()} for name, metrics in found.items()}
 
 
 def _reset(point: dict[str, np.ndarray], loops: list[str]) -> dict[str, np.ndarray]:

@@ -7,8 +7,11 @@ from typing import Any
 import numpy as np
 
 from jaxirl._loop.simulation import Simulation
+from jaxirl._scenario import usage
 from jaxirl._scenario.build import build, design
+from jaxirl._scenario.extremes import blaming_extremes
 from jaxirl._scenario.specification import Specification
+from jaxirl._study.drawing import fixed_signs
 from jaxirl._study.uncertainty import Sampler
 from jaxirl._systems.formula import FormulaPlant
 from jaxirl._verdict.metrics import with_plant
@@ -19,6 +22,7 @@ class Cell:
     simulation: Simulation
     sampler: Sampler
     choices: dict[str, Any] = dataclasses.field(default_factory=dict)
+    used: frozenset[str] = frozenset()
 
     def runs(self, start: int, stop: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         return np.arange(start, stop), self.sampler.draw(start, stop)
@@ -34,23 +38,38 @@ class Cell:
         faults = self.simulation.imperfections
         return bool(np.any(faults.sensor.noise) or np.any(faults.process_noise) or self.simulation.controller.is_random)
 
-    def distinct(self, runs: int) -> int:
-        """How many of these runs differ. With nothing random, a study only repeats its listed plants."""
-        drawn = any(value.varies.any() for value in self.sampler.uncertain.values())
-        return runs if drawn or self.is_random else min(runs, self.sampler.plants or 1)
+    def differing(self, runs: int) -> np.ndarray:
+        """Which of these runs differ from all before them. With nothing random, a study only repeats its plants."""
+        if self.is_random or any(value.varies.any() for value in self.sampler.uncertain.values()):
+            return np.ones(runs, bool)
+        count = min(runs, self.sampler.plants or 1)
+        plants = np.hstack(
+            [np.zeros((count, 1)), *(x.reshape(count, -1) for x in self.sampler.draw(0, count).values())]
+        )
+        return np.isin(np.arange(runs), np.unique(plants, axis=0, return_index=True)[1])
 
 
 def make_cell(specification: Specification, runs: int) -> Cell:
+    with usage.recording() as used, blaming_extremes(specification.data):
+        simulation, sampler = _drawn(specification, runs)
+    return Cell(simulation, sampler, design(specification).choices, frozenset(used))
+
+
+def _drawn(specification: Specification, runs: int) -> tuple[Simulation, Sampler]:
     simulation, settings = build(specification, drawn=True), specification.settings
-    spread = settings.uncertainty.initial_weights
-    if spread is not None and simulation.controller.learners:
+    if simulation.controller.learners and (spread := settings.uncertainty.initial_weights) is not None:
         width = np.asarray(spread, simulation.threshold.dtype)
         loops: dict[str, Any] = {
             name: dataclasses.replace(x, weight_spread=width) for name, x in simulation.controller.learners.items()
         }
         simulation = dataclasses.replace(simulation, controller=dataclasses.replace(simulation.controller, **loops))
     sampler = Sampler(specification, simulation.plant, runs)
-    return Cell(with_room_for(simulation, lambda: sampler.extremes(reach=6)), sampler, design(specification).choices)
+    assert simulation.yardstick is not None
+    if settings.learning.rules > 2:
+        resting = simulation.controller.wiring.operating_input
+        signs = fixed_signs(simulation.plant, sampler, resting)
+        simulation = dataclasses.replace(simulation, yardstick=dataclasses.replace(simulation.yardstick, signs=signs))
+    return with_room_for(simulation, lambda: sampler.extremes(reach=6)), sampler
 
 
 def with_room_for(simulation: Simulation, values: Callable[[], dict[str, np.ndarray]]) -> Simulation:

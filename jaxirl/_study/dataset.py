@@ -12,9 +12,11 @@ from jaxirl._base import limits
 from jaxirl._scenario.labels import Labels, common_unit
 from jaxirl._study.definition import Chunk, Definition
 from jaxirl._study.execution import blank
+from jaxirl._study.remarks import by_cell
 from jaxirl._study.uncertainty import label
 from jaxirl._verdict.judgement import CAUSES
 from jaxirl._verdict.metrics import OF_OUTPUT, Metrics
+from jaxirl._verdict.stability import Stability
 
 _MEANINGS = {
     "tracking_rmse": {"long_name": "tracking RMSE over the last quarter"},
@@ -27,6 +29,9 @@ _MEANINGS = {
     "overshoot": {"units": "%"},
     "settling_time": {"units": "s"},
     "cause": {"long_name": "why the run does not track", "meanings": json.dumps(CAUSES)},
+    "stability": {"meanings": json.dumps([kind.name.lower().replace("_", " ") for kind in Stability])},
+    "undecided": {"long_name": "nothing is missed, but not everything is decided"},
+    "repeats": {"long_name": "the run is the same as an earlier one, and is not counted again"},
 }
 
 
@@ -47,21 +52,23 @@ class Collector:
     def add(self, chunk: Chunk, metrics: Metrics) -> None:
         for name, values in metrics.items():
             if name not in self.metrics:
-                self.metrics[name] = blank((self.definition.size, self.definition.runs), values.dtype)
+                self.metrics[name] = blank(name, (self.definition.size, self.definition.runs), values.dtype)
             self.metrics[name][chunk.cell : chunk.cell + chunk.cells, chunk.start : chunk.stop] = values.reshape(
                 chunk.cells, -1
             )
 
     def dataset(self) -> xr.Dataset:
         definition = self.definition
-        dimensions, shape = (*definition.sweep, "run"), (*definition.shape, definition.runs)
+        dimensions, shape = (*definition.dimensions, "run"), (*definition.shape, definition.runs)
         meanings = self._meanings()
         variables: dict[str, Any] = {
             name: (dimensions, values.reshape(shape), meanings.get(name, {})) for name, values in self.metrics.items()
         }
-        coordinates = {key: _coordinate(values) for key, values in definition.sweep.items()} | {
-            "run": np.arange(definition.runs)
-        }
+        coordinates = dict(zip(definition.dimensions, map(_coordinate, definition.sweep.values()), strict=True))
+        coordinates["run"] = np.arange(definition.runs)
+        differing = [cell.differing(definition.runs) for cell in definition.grid.cells]
+        if not all(flags.all() for flags in differing):
+            variables["repeats"] = (dimensions, ~by_cell(definition, differing).reshape(shape), meanings["repeats"])
         if self.entries:
             variables["parameters"] = ((*self.drawing, "run", "parameter"), self._parameters())
             coordinates["parameter"] = np.array([label(*entry) for entry in self.entries])

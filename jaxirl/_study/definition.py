@@ -12,9 +12,10 @@ import numpy as np
 from jaxirl._base import limits
 from jaxirl._base.errors import InputError
 from jaxirl._base.wording import either
+from jaxirl._loop.demands import REQUIREMENTS
 from jaxirl._scenario.build import with_nominal_model
 from jaxirl._scenario.schema import PlantSettings
-from jaxirl._scenario.specification import Code, Specification, full_keys
+from jaxirl._scenario.specification import Code, Specification, full_keys, whole_key
 from jaxirl._study.grid import Grid
 from jaxirl._study.layouts import least_chunk, work_per_step
 from jaxirl._systems.ode import OdePlant
@@ -70,6 +71,14 @@ class Definition:
         return tuple(map(len, self.sweep.values()))
 
     @property
+    def dimensions(self) -> list[str]:
+        """Of the results, one for each swept key. A requirement needs its whole key, since a metric has its name."""
+        return [
+            full_keys(key)[0] if key in REQUIREMENTS and self.sweeps(key, "requirements.") else key
+            for key in self.sweep
+        ]
+
+    @property
     def size(self) -> int:
         return math.prod(self.shape)
 
@@ -84,7 +93,12 @@ class Definition:
     @functools.cached_property
     def base(self) -> Specification:
         """A swept plant meets the controller that was designed for the nominal one."""
-        return with_nominal_model(self.specification) if any(map(_changes_dynamics, self.sweep)) else self.specification
+        whole = [whole_key(self.specification.data, key, values[0]) for key, values in self.sweep.items()]
+        return (
+            with_nominal_model(self.specification)
+            if any(_changes_dynamics(key) for key in whole)
+            else self.specification
+        )
 
     def cell_specification(self, number: int) -> Specification:
         place = np.unravel_index(number, self.shape)
@@ -106,10 +120,6 @@ class Definition:
             )
         usual = size <= _USUAL_LOOP_STATES and all(map(is_linear, simulations))
         stability = required or (usual if self.stability is None else self.stability)
-        if stability:
-            limits.require_at_most(
-                "stability: the loop's states", size, limits.LOOP_STATES, "Raise dt, or leave it out."
-            )
         return {"transients": self.transients, "stability": stability, "pooled": self.pooled}
 
     def chunk_runs(self) -> int:

@@ -53,16 +53,16 @@ def start_chunk(pool: Executor, chunk: Chunk, parts: Parts, wanted: dict[str, An
         for places, metrics in waiting:
             for name, values in metrics().items():
                 if name not in whole:
-                    whole[name] = blank((chunk.cells, chunk.stop - chunk.start), values.dtype)
+                    whole[name] = blank(name, (chunk.cells, chunk.stop - chunk.start), values.dtype)
                 whole[name][places] = values.reshape(len(places), -1)
         return {name: values.reshape(-1) for name, values in whole.items()}
 
     return wait
 
 
-def blank(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+def blank(name: str, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     """A requirement that only some cells state is met in the others."""
-    return np.full(shape, np.nan) if dtype.kind == "f" else np.ones(shape, dtype)
+    return np.full(shape, np.nan) if dtype.kind == "f" else np.full(shape, name.startswith("meets"), dtype)
 
 
 def _compile_side_by_side(definition: Definition, chunks: Sequence[Chunk]) -> None:

@@ -14,6 +14,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxirl._base.errors import InputError
 from jaxirl._loop import naming
 from jaxirl._loop.simulation import Simulation
 from jaxirl._scenario.build import PASSED_THROUGH
@@ -67,6 +68,9 @@ class Grid:
         ]
         self.cells = [make_cell(specification, runs) for specification in self.specifications]
         self._leaves = [naming.leaves(cell.simulation) for cell in self.cells]
+        self._keys = keys
+        for axis, key in enumerate(keys):
+            self._require_not_replaced(key, self._along(axis)[0])
 
         shapes: dict[Any, list[int]] = {}
         each = math.prod(map(len, direct.values()))
@@ -92,6 +96,39 @@ class Grid:
                     moved = _differing([self._leaves[group], naming.leaves(make_cell(largest, 1).simulation)])
                     known[structure] |= dict.fromkeys(moved, keys.index(key))
             self._targets.append(known[structure])
+
+    def _along(self, axis: int) -> np.ndarray:
+        """Rows of groups that differ only in one swept key."""
+        numbers = np.arange(len(self.cells)).reshape(self._groups_shape)
+        return np.moveaxis(numbers, axis, -1).reshape(-1, self._groups_shape[axis])
+
+    def _require_not_replaced(self, key: str, groups: np.ndarray) -> None:
+        first, *others = (self.cells[group].sampler for group in groups)
+        for name, value in first.nominal.items():
+            for other in others:
+                alike = np.shape(other.nominal.get(name)) == value.shape and name in other.nominal
+                if alike and np.any(first.replaces(name) & other.replaces(name) & (other.nominal[name] != value)):
+                    raise InputError(
+                        f"sweep: {key} would change nothing, since every run takes its {name} from "
+                        f"{'uncertainty.plants' if name in first.listed else 'a range given by `between`'}. Remove "
+                        "that, or give a `relative` or `absolute` range, which moves with the swept value."
+                    )
+
+    def idle_keys(self) -> list[str]:
+        """The swept keys whose values all give the same simulations and the same plants."""
+
+        def content(group: int) -> Any:
+            cell = self.cells[group]
+            leaves = self._leaves[group] | cell.sampler.draw(0, min(cell.sampler.runs, 2))
+            return jax.tree.structure(cell.simulation), {path: x.tobytes() for path, x in leaves.items()}
+
+        moved = {axis for targets in self._targets for axis in targets.values()}
+        return [
+            key
+            for axis, key in enumerate(self._keys)
+            if self._shape[axis] > 1 and axis not in moved
+            if all(content(group) == content(row[0]) for row in self._along(axis) for group in row[1:])
+        ]
 
     def groups(self, numbers: np.ndarray) -> np.ndarray:
         """The group of each cell."""

@@ -10,11 +10,17 @@ _CHANCE, _LOWER_ERROR = 0.05, 0.9
 def _passes_more_often(first: np.ndarray, second: np.ndarray) -> bool:
     """By the exact sign test on the runs that only one of the two passes."""
     won, lost = int(np.sum(first & ~second)), int(np.sum(second & ~first))
-    return won > lost and bool(scipy.special.bdtr(lost, won + lost, 0.5) < _CHANCE or first.all() > second.any())
+    return won > lost and bool(scipy.special.bdtr(lost, won + lost, 0.5) < _CHANCE)
 
 
-def whether_learning_paid(data: xr.Dataset, learning: list[str]) -> tuple[bool | None, str]:
-    """A law pays if more of its runs pass than the frozen start's, or no fewer with a tenth less error."""
+def whether_learning_paid(data: xr.Dataset, learning: list[str], counted: np.ndarray) -> tuple[bool | None, str]:
+    """A law pays if more of its runs pass than the frozen start's, or no fewer with a tenth less error.
+
+    `counted` says for each law which runs are evidence, and those that are so for all are compared.
+    """
+    if not counted.all(axis=0).any():
+        return None, "No draw gave a physical plant."
+    data = data.isel(run=counted.all(axis=0))
     passes = dict(zip(data.law.values.tolist(), data.meets.values, strict=True))
     errors = dict(zip(passes, np.median(data.overall_rmse.values, axis=1), strict=True))
     verb = "meets the requirements" if "shortfall" in data else "tracks"
@@ -32,6 +38,11 @@ def whether_learning_paid(data: xr.Dataset, learning: list[str]) -> tuple[bool |
         law, rival = best(better), best([law for law in passes if law not in learning])
         caveat = f", though {fared(rival)}" * bool(passes[rival].mean() >= passes[law].mean())
         return True, f"Learning paid on this plant: {fared(law)}, and {against}{caveat}."
+    if ahead := [law for law in learning if passes[law].mean() > frozen.mean() + _CHANCE]:
+        return False, (
+            f"Learning is not shown to pay on this plant: {fared(best(ahead))}, and {against}, but "
+            f"{len(frozen)} different runs are too few to tell that from chance."
+        )
     reliable = [law for law in learning if passes[law].mean() >= max(frozen.mean(), 0.5)]
     if closer := [law for law in reliable if errors[law] < _LOWER_ERROR * errors["frozen"]]:
         saved = 1 - errors[best(closer)] / errors["frozen"]

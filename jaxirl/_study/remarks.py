@@ -1,49 +1,73 @@
 """What a reader must know to take a study's shares for what they are."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxirl._base.text import counted
 from jaxirl._base.wording import either
+from jaxirl._scenario import build
+from jaxirl._scenario.specification import Specification
+from jaxirl._scenario.unused import unused_keys, unused_notes
+from jaxirl._study.cell import Cell
 from jaxirl._study.definition import Definition
+from jaxirl._study.drawing import drawing_notes
 from jaxirl._study.nature import nature_notes
 from jaxirl._verdict.linearisation import is_linear
 
-POOLED = (
-    "This study was begun in format 1, whose `tracks` pools all outputs and looks only at the samples. "
-    "Run it in a new folder for the present verdict."
-)
+EARLIER_VERDICTS = {
+    1: "This study was begun in format 1, whose `tracks` pools all outputs and looks only at the samples. "
+    "Run it in a new folder for the present verdict.",
+    2: "This study was begun in format 2, and the runs that were finished then keep its verdict. That judged stability "
+    "by the poles alone, and a step only at the samples. Run it in a new folder for the present verdict.",
+}
+_MOST_CELLS_NOTED = 16
+
+
+def cell_notes(specifications: Sequence[Specification], cells: Sequence[Cell]) -> list[str]:
+    """On the task, on how plants are drawn, and on whatever none of these cells uses."""
+    found = []
+    for number in np.unique(np.linspace(0, len(cells) - 1, _MOST_CELLS_NOTED).astype(int)):
+        specification, cell = specifications[number], cells[number]
+        # A note on the design is about one cell, and would repeat for the next with other figures.
+        found += build.task_notes(specification, cell.simulation, of_design=number == 0)
+        found += drawing_notes(specification, cell.simulation.plant, cell.sampler)
+    used = frozenset().union(*(cell.used for cell in cells))
+    unused = [*unused_keys(specifications[0], used), *build.idle_numbers(specifications[0], cells[0].simulation)]
+    found += unused_notes(unused, [specification.settings.law for specification in specifications])
+    return list(dict.fromkeys(found))
 
 
 def notes(definition: Definition) -> list[str]:
-    cell, found = (
-        definition.grid.cells[0],
-        nature_notes(definition.grid.cells[-1]) or nature_notes(definition.grid.cells[0]),
-    )
-    plants, distinct = cell.sampler.plants, min(distinct_runs(definition))
-    if distinct < definition.runs:
+    grid = definition.grid
+    first = grid.cells[0]
+    found = cell_notes(grid.specifications, grid.cells) + (nature_notes(grid.cells[-1]) or nature_notes(first))
+    found += [f"The sweep of {key} changes nothing: all its values give the same runs." for key in grid.idle_keys()]
+    repeating = [cell for cell in grid.cells if not cell.differing(definition.runs).all()]
+    if repeating:
+        where = "" if len(repeating) == len(grid.cells) else " in some cells"
+        plants, distinct = repeating[0].sampler.plants, int(repeating[0].differing(definition.runs).sum())
         found.append(
-            f"With {counted(plants or 1, 'plant')} and nothing random, only {counted(distinct, 'run')} can differ and "
-            "the rest repeat. Shares and intervals count each once."
+            f"With {counted(plants or 1, 'plant')} and nothing random{where}, only {counted(distinct, 'run')} can "
+            "differ and the rest repeat. Shares and intervals count each once."
         )
-    elif plants:
+    elif plants := first.sampler.plants:
         found.append(
             f"The runs share {counted(plants, 'listed plant')}, so the intervals say nothing about other plants."
         )
-    if definition.stability is None and not definition.wanted["stability"] and is_linear(cell.simulation):
-        found.append(
-            "Stability was not checked, since the loop is very large. "
-            f"{either('stability=True', '--stability')} checks it."
-        )
+    if first.sampler.plants > definition.runs:
+        found.append(f"Only the first {definition.runs} of the {first.sampler.plants} listed plants are run.")
+    if definition.stability is None and not definition.wanted["stability"]:
+        why = "the loop is very large" if all(is_linear(x.simulation) for x in grid.cells) else "the loop is not linear"
+        found.append(f"Stability was not checked, since {why}. {either('stability=True', '--stability')} checks it.")
     if len(choices(definition)[1]):
         found.append("The automatic choices differ between cells, each being designed for its own settings.")
     return found
 
 
-def distinct_runs(definition: Definition) -> list[int]:
-    by_group = np.array([cell.distinct(definition.runs) for cell in definition.grid.cells])
-    return by_group[definition.grid.groups(np.arange(definition.size))].tolist()
+def by_cell(definition: Definition, by_group: Sequence[Any]) -> np.ndarray:
+    return np.array(by_group)[definition.grid.groups(np.arange(definition.size))]
 
 
 def choices(definition: Definition) -> tuple[dict[str, Any], dict[str, dict[str, Any]]]:

@@ -11,6 +11,7 @@ import numpy as np
 
 EXPLAINED = {"meets": "failure", "tracking_rmse": "the final error", "overall_rmse": "the error over the whole run"}
 MOST_RUNS = 65_536
+_MOST = 0.75
 _MOST_BINS, _HEAVY_TAIL, _FEWEST_OF_A_KIND = 64, 20, 5
 
 
@@ -37,8 +38,11 @@ def _standardised(outcomes: np.ndarray) -> np.ndarray:
     return centred / np.where(deviation > 1e-13 * np.abs(outcomes).max(axis=1, keepdims=True), deviation, np.inf)
 
 
-def first_order(parameters: np.ndarray, outcomes: np.ndarray) -> Indices:
-    """`parameters` has a row for each run, and `outcomes` a column. Ranks stand in for a heavy-tailed outcome."""
+def first_order(parameters: np.ndarray, outcomes: np.ndarray, determined: bool = False) -> Indices:
+    """`parameters` has a row for each run, and `outcomes` a column. Ranks stand in for a heavy-tailed outcome.
+
+    `determined` says that nothing but the parameters differs between runs, so that a sole one explains all.
+    """
     parameters, outcomes = parameters[:MOST_RUNS], outcomes[:, :MOST_RUNS].astype(float)
     runs = len(parameters)
     with np.errstate(all="ignore"):
@@ -57,8 +61,16 @@ def first_order(parameters: np.ndarray, outcomes: np.ndarray) -> Indices:
     index, rest = np.zeros((len(y), len(labels))), y.copy()
     for column, label in enumerate(labels):
         share, means = explained(y, label)
+        # Bins blur a sharp edge. Where one parameter explains most, neighbouring runs place that edge better.
+        if np.any(share > _MOST / 2) and len(np.unique(parameters[:, column])) == runs:
+            steps = np.diff(y[:, np.argsort(parameters[:, column])], axis=1)
+            finer = 1 - np.mean(steps**2, axis=1) / 2
+            share = np.where((share > _MOST / 2) & (finer > _MOST), finer, share)
         index[:, column] = np.where(share > resolution, share, 0)
         rest -= means * (share > resolution)[:, None]
+    varying = np.ptp(parameters, axis=0) > 0
+    if determined and varying.sum() == 1:
+        index = np.outer(y.any(axis=1), varying).astype(float)
     scatter = _standardised(rest**2)
     joint = np.column_stack([explained(scatter, label)[0] + explained(y, label)[0] for label in labels])
     return Indices(index, np.lexsort((-joint, -index)), float(resolution))

@@ -20,8 +20,8 @@ from jaxirl._study.layouts import is_brief, work_per_step
 from jaxirl._verdict import reporting
 from jaxirl._verdict.advice import advice
 from jaxirl._verdict.judgement import judge
-from jaxirl._verdict.linearisation import loop_matrices, loop_size
-from jaxirl._verdict.metrics import summarised
+from jaxirl._verdict.linearisation import final_loop
+from jaxirl._verdict.metrics import can_check_stability, summarised
 
 _SNAPSHOTS, _SNAPSHOT_NUMBERS = 2000, 4_000_000
 _COMPARED = ("tracking_rmse", "observer_rmse", "tracks")
@@ -33,11 +33,11 @@ _CHANNELS |= {"model_state": "model_state_index"} | dict.fromkeys(
 
 def _run(simulation: Simulation, index: Array, snapshots: int, linearise: bool) -> tuple[Outcome, Any, Any]:
     outcome = judge(simulation, roll_out(simulation, index, Recording(None, snapshots)))
-    return outcome, summarised(simulation, outcome, True), loop_matrices(simulation, outcome) if linearise else None
+    return outcome, summarised(simulation, outcome, True), final_loop(simulation, outcome) if linearise else None
 
 
 def _beside(simulation: Simulation, index: Array) -> dict[str, Array]:
-    outcome = judge(simulation, roll_out(simulation, index, Recording()))
+    outcome = judge(simulation, roll_out(simulation, index, Recording(transients=False)))
     return {name: getattr(outcome, name) for name in _COMPARED}
 
 
@@ -55,7 +55,7 @@ def run_in_full(
     snapshots = max(min(_SNAPSHOTS, _SNAPSHOT_NUMBERS // work_per_step(simulation)), 2)
     with jax.enable_x64(True):
         program = for_one_run(_run, is_brief(simulation), "snapshots", "linearise")
-        linearise = loop_size(simulation) <= limits.LOOP_STATES
+        linearise = can_check_stability(simulation)
         outcome, metrics, matrices = jax.device_get(program(simulation, np.asarray(index), snapshots, linearise))
     report: dict[str, Any] = reporting.run_report(simulation, outcome, metrics, matrices, labels) | {"run": index}
     if baseline is not None:

@@ -3,12 +3,15 @@
 import dataclasses
 import json
 import math
+from collections.abc import Callable
 
 import numpy as np
 import scipy.special
 import xarray as xr
 
 from jaxirl._base.errors import InputError
+from jaxirl._verdict.judgement import CAUSES
+from jaxirl._verdict.stability import by_radius_alone
 
 
 def require_share(name: str, value: float) -> None:
@@ -26,18 +29,44 @@ def binomial_interval(
     return low, np.where(k < runs, scipy.special.betaincinv(k + 1, np.maximum(runs - k, 1), 1 - tail), 1.0)
 
 
-def distinct_runs(data: xr.Dataset) -> np.ndarray:
-    """For each cell of a study, how many of its first runs differ from each other."""
-    stated = json.loads(data.attrs.get("distinct", "null")) or [data.sizes["run"]] * (
-        data.tracks.size // data.sizes["run"]
-    )
-    return np.reshape(stated, data.tracks.shape[:-1])
+def differing(data: xr.Dataset) -> xr.DataArray:
+    """The runs of a study that do not just repeat an earlier one."""
+    if "repeats" in data:
+        return ~data.repeats
+    # Format 2 stored how many of each cell's first runs differ.
+    counts = json.loads(data.attrs.get("distinct", "null"))
+    counts = np.reshape(counts, (*data.tracks.shape[:-1], 1)) if counts else data.sizes["run"]
+    return data.tracks.copy(data=np.broadcast_to(data.run.values < counts, data.tracks.shape))
 
 
-def share_with_interval(flags: np.ndarray, distinct: np.ndarray, confidence: float = 0.95) -> tuple[np.ndarray, ...]:
-    """(share, low, high) along the last axis, of the runs that differ."""
-    successes = np.sum(flags & (np.arange(flags.shape[-1]) < distinct[..., None]), axis=-1)
-    return successes / distinct, *binomial_interval(successes, distinct, confidence)
+def evidence(data: xr.Dataset) -> xr.DataArray:
+    """The runs that every statistic counts: those that are no repeat, and whose draw is a physical plant."""
+    return differing(data) & (data.cause != CAUSES.index("invalid plant"))
+
+
+def stability(data: xr.Dataset) -> np.ndarray | None:
+    """Each run's `Stability`, if it was checked."""
+    if "stability" in data:
+        return data.stability.values
+    return by_radius_alone(data.spectral_radius.values) if "spectral_radius" in data else None
+
+
+def share_with_interval(flags: np.ndarray, counted: np.ndarray, confidence: float = 0.95) -> tuple[np.ndarray, ...]:
+    """(share, low, high) along the last axis, among the runs that are counted."""
+    successes, runs = np.sum(flags & counted, axis=-1), np.sum(counted, axis=-1)
+    return successes / np.maximum(runs, 1), *binomial_interval(successes, runs, confidence)
+
+
+def over_evidence(statistic: Callable[[np.ndarray], np.ndarray], values: np.ndarray, counted: np.ndarray) -> np.ndarray:
+    """A statistic along the last axis, of the runs that are counted. It is NaN where there are none."""
+    found = np.array(statistic(values), float)
+    for place in map(tuple, np.argwhere(~counted.all(axis=-1))):
+        found[place] = statistic(values[place][counted[place]]) if counted[place].any() else np.nan
+    return found
+
+
+def median(values: np.ndarray, counted: np.ndarray) -> np.ndarray:
+    return over_evidence(lambda x: np.median(x, axis=-1), values, counted)
 
 
 def runs_needed(margin: float, confidence: float = 0.95, share: float = 0.5) -> int:
@@ -98,10 +127,13 @@ class Edge:
     high: float
 
 
-def locate_edge(values: np.ndarray, successes: np.ndarray, runs: int, level: float, confidence: float) -> Edge | None:
+def locate_edge(
+    values: np.ndarray, successes: np.ndarray, runs: np.ndarray, level: float, confidence: float
+) -> Edge | None:
     """The last fall of the share through `level`, or None if there is none."""
     order = np.argsort(values)
-    values, shares = values[order], successes[order] / runs
+    values, runs = values[order], np.broadcast_to(runs, len(values))[order]
+    shares = successes[order] / np.maximum(runs, 1)
     falls = np.flatnonzero((shares[:-1] >= level) & (shares[1:] < level))
     if not len(falls):
         return None

@@ -31,6 +31,7 @@ class Uncertain:
 
     Attributes:
         normal: the entries whose z is standard normal; the others' is uniform on [−1, 1].
+        ranged: the entries whose range was given by its ends.
         stretches: whether a multiple of the uncertainty widens its range.
     """
 
@@ -39,12 +40,19 @@ class Uncertain:
     width: np.ndarray
     log_width: np.ndarray
     normal: np.ndarray
+    ranged: np.ndarray
     stretches: bool = True
 
     @classmethod
     def exact(cls, value: np.ndarray, stretches: bool) -> "Uncertain":
         return cls(
-            value, value.copy(), np.zeros(value.shape), np.zeros(value.shape), np.zeros(value.shape, bool), stretches
+            value,
+            value.copy(),
+            np.zeros(value.shape),
+            np.zeros(value.shape),
+            np.zeros(value.shape, bool),
+            np.zeros(value.shape, bool),
+            stretches,
         )
 
     @property
@@ -104,8 +112,9 @@ def uncertain_values(specification: Specification, plant: Plant) -> dict[str, Un
             raise InputError(f"{where}: the plant has no such value. It has {', '.join(nominal)}.")
         target = found.setdefault(name, Uncertain.exact(nominal[name], name != CORNER))
         try:
-            parts = _range(where, deviation, given.distribution, nominal[name][entry])
+            parts = _range(where, deviation, deviation.distribution or given.distribution, nominal[name][entry])
             target.centre[entry], target.width[entry], target.log_width[entry], target.normal[entry] = parts
+            target.ranged[entry] = deviation.between is not None
         except InputError:
             raise
         except (IndexError, ValueError):
@@ -115,9 +124,8 @@ def uncertain_values(specification: Specification, plant: Plant) -> dict[str, Un
     return found
 
 
-def _range(where: str, deviation: Deviation, usual: str, value: np.ndarray) -> tuple[Any, Any, Any, bool]:
+def _range(where: str, deviation: Deviation, kind: str, value: np.ndarray) -> tuple[Any, Any, Any, bool]:
     """(centre, width, log_width, normal)."""
-    kind = deviation.distribution or usual
     if sum(part is not None for part in (deviation.relative, deviation.absolute, deviation.between)) != 1:
         raise InputError(f"{where} needs one of `relative`, `absolute` and `between`.")
     if deviation.relative is not None:
@@ -143,8 +151,10 @@ class Sampler:
 
     def __init__(self, specification: Specification, plant: Plant, runs: int) -> None:
         settings = specification.settings
-        self.sampling, self.seed, self.runs = settings.uncertainty.sampling, settings.simulation.seed, runs
+        self.seed, self.runs = settings.simulation.seed, runs
         self.nominal, self.uncertain = plant.values(), uncertain_values(specification, plant)
+        self.sampling = settings.uncertainty.sampling if self.uncertain else "random"
+        self.spelt = {key: numbered(key, specification.data) for key in settings.uncertainty.parameters}
         self.listed = _stack(listed_plants(settings), self.nominal)
         self.plants = len(settings.uncertainty.plants or ())
         if clash := set(self.listed) & set(self.uncertain):
@@ -166,6 +176,12 @@ class Sampler:
         masks = {name: value.varies for name, value in self.uncertain.items()}
         masks |= {name: np.any(values != values[0], axis=0) for name, values in self.listed.items()}
         return [(name, tuple(index.tolist())) for name, mask in masks.items() for index in np.argwhere(mask)]
+
+    def replaces(self, name: str) -> np.ndarray:
+        """The entries of a value whose draws do not follow its nominal value."""
+        if name in self.listed:
+            return np.ones(self.nominal[name].shape, bool)
+        return self.uncertain[name].ranged if name in self.uncertain else np.zeros(self.nominal[name].shape, bool)
 
     def extremes(self, reach: float = NORMAL_REACH, count: int = 256) -> dict[str, np.ndarray]:
         """The values at random corners of the uncertainty, and of each listed plant."""

@@ -1,6 +1,7 @@
 """A linear plant behind dead times that need not be whole samples."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Self
 
 import equinox as eqx
@@ -8,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxirl._base.numerics import pick
+from jaxirl._base.numerics import pick, whole_samples
 from jaxirl._base.types import Array
-from jaxirl._systems.linear import PARTS, LinearPlant, zero_order_hold
+from jaxirl._systems.linear import STEP_PARTS, LinearPlant, zero_order_hold
 
 
 class DelayedPlant(eqx.Module):
@@ -35,7 +36,7 @@ class DelayedPlant(eqx.Module):
 
     @classmethod
     def of(cls, core: LinearPlant, samples: Float[Array, " paths"], sources: tuple[int, ...], taps: int) -> Self:
-        whole = jnp.floor(samples + 16 * jnp.finfo(samples.dtype).eps * samples)
+        whole = whole_samples(samples)
         later = (whole[:, None] == np.arange(taps, dtype=samples.dtype)).astype(samples.dtype)
         return cls(core, later, 1 - (samples - whole), sources, taps)
 
@@ -82,5 +83,29 @@ class DelayedPlant(eqx.Module):
         """As the core's. The one part in which an input switches takes its mean."""
         rows = [self._parts(x[i], u[0, i]) for i in range(len(x))]
         state, _, early, late = (jnp.stack(parts) for parts in zip(*rows, strict=True))
-        switched = jnp.clip(np.arange(1, PARTS + 1, dtype=x.dtype)[:, None] - PARTS * (1 - self.share), 0, 1)
-        return self.core.between(time, dt, state, early + switched[:, None] * (late - early))
+        return self._core_between(dt, len(u), state, early, late)
+
+    def _core_between(self, dt: Array, parts: int, state: Array, early: Array, late: Array) -> Array:
+        switched = jnp.clip(np.arange(1, parts + 1, dtype=state.dtype)[:, None] - parts * (1 - self.share), 0, 1)
+        return self.core.between(None, dt, state, early + switched[:, None] * (late - early))
+
+    def inside(self, dt: Array) -> Callable[[Array, Array, Array], Array]:
+        n, paths = len(self.core.A), len(self.sources)
+        basis = np.split(np.eye(n + 2 * paths, dtype=self.share.dtype), [n, n + paths], axis=1)
+        effects = self._core_between(dt, STEP_PARTS, *basis)[:-1]
+
+        def outputs(time: Array, x: Array, u: Array) -> Array:
+            state, _, early, late = self._parts(x, u)
+            return jnp.einsum("z,kzp->kp", jnp.concatenate([state, early, late]), effects)
+
+        return outputs
+
+    def without_whole_samples(self, refinement: Array) -> tuple[Self, tuple[int, ...], Array]:
+        """With an input for each path and only the fraction of its delay, the paths' inputs, and their whole samples.
+
+        Samples are `refinement` times as short as its own.
+        """
+        samples = refinement * (self.later @ np.arange(self.taps, dtype=float) + 1 - self.share)
+        whole = whole_samples(samples)
+        short = self.of(self.core, jnp.maximum(samples - whole, 0), tuple(range(len(self.sources))), 1)
+        return short, self.sources, whole

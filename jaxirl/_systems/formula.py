@@ -42,11 +42,16 @@ class Written:
 
 @dataclasses.dataclass(frozen=True)
 class Computed:
-    """The recipe of a user's function, which returns (A, B), (A, B, C) or (A, B, C, D)."""
+    """The recipe of a user's function, which returns (A, B), (A, B, C) or (A, B, C, D).
+
+    Attributes:
+        identity: a digest of what it computes, so that no compiled program outlives an edit.
+    """
 
     function: Callable[..., Any]
     names: tuple[str, ...]
     sizes: tuple[int, int, int]
+    identity: str
 
     def __call__(self, values: Mapping[str, Array], xp: Any) -> Matrices:
         (n, m, p), found = self.sizes, self.function({name: values[name] for name in self.names})
@@ -94,9 +99,12 @@ class FormulaPlant(eqx.Module):
         return dataclasses.replace(self, parameters=merged, x0=x0)
 
     @property
+    def delay_states(self) -> int:
+        return self.taps * (max(self.sources) + 1)
+
+    @property
     def states(self) -> int:
-        lines = self.taps * (max(self.sources) + 1)
-        return len(self.x0) + lines + 2 * len(self.sources) * (self.unmodelled is not None)
+        return len(self.x0) + self.delay_states + 2 * len(self.sources) * (self.unmodelled is not None)
 
     def delays(self, values: Mapping[str, Array], xp: Any) -> Float[Array, " paths"]:
         own = np.zeros(len(self.sources)) if self.dead_time is None else self.dead_time(values, xp)

@@ -1,11 +1,12 @@
 """Linear plants, sampled exactly."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Float
 
@@ -15,6 +16,8 @@ from jaxirl._base.types import Array
 _SQUARINGS = 48
 # Parts of a sample at which the output is looked at. A prime, so that no round frequency hides between them too.
 PARTS = 31
+# The same for the measures of a step, which are taken in every sample. A peak is then missed by under 1% of a ripple.
+STEP_PARTS = 13
 
 
 class LinearPlant(eqx.Module):
@@ -28,6 +31,7 @@ class LinearPlant(eqx.Module):
     discrete: bool = eqx.field(static=True, default=False)
 
     spread: ClassVar[tuple[str, ...]] = ("A", "B")
+    delay_states: ClassVar[int] = 0
 
     @property
     def states(self) -> int:
@@ -58,13 +62,24 @@ class LinearPlant(eqx.Module):
 
     def between(self, time: Array, dt: Array, x: Array, u: Array) -> Array:
         """The outputs at the end of each part of a sample, from each row of x. `u` has a row for each part."""
-        A, B = zero_order_hold(self.A, self.B, dt / PARTS)
+        A, B = zero_order_hold(self.A, self.B, dt / len(u))
 
         def part(x: Array, held: Array) -> tuple[Array, Array]:
             x = x @ A.T + held @ B.T
             return x, x @ self.C.T if self.D is None else x @ self.C.T + held @ self.D.T
 
         return lax.scan(part, x, u)[1]
+
+    def inside(self, dt: Array) -> Callable[[Array, Array, Array], Array]:
+        """The outputs at equal intervals inside a sample, as a function of its time, its state and its input."""
+        n = self.states
+        basis = np.eye(n + self.inputs, dtype=self.A.dtype)
+        effects = self.between(None, dt, basis[:, :n], np.tile(basis[:, n:], (STEP_PARTS, 1, 1)))[:-1]
+        return lambda time, x, u: jnp.einsum("z,kzp->kp", jnp.concatenate([x, u]), effects)
+
+    def without_whole_samples(self, refinement: Array) -> tuple[Self, tuple[int, ...], Array]:
+        """As `DelayedPlant`'s."""
+        return self, tuple(range(self.inputs)), jnp.zeros(self.inputs)
 
     def sampled(self, dt: Array) -> Self:
         if self.discrete:

@@ -12,12 +12,14 @@ from jaxtyping import Float
 
 from jaxirl._base.types import Array
 from jaxirl._systems.formula import FormulaPlant
-from jaxirl._systems.linear import PARTS, LinearPlant
+from jaxirl._systems.linear import LinearPlant
 from jaxirl._systems.runge_kutta import integrate
 from jaxirl._systems.unmodelled import CORNER, GAIN, Unmodelled
 
 PlantFunction = Callable[[Array, Array, Array, dict[str, Array]], Array]
 
+# Each part of a sample at which a step is measured costs an integration, so there are fewer than for a linear plant.
+_STEP_PARTS = 5
 SOLVERS = {"tsit5": "Tsit5", "dopri5": "Dopri5", "dopri8": "Dopri8", "kvaerno3": "Kvaerno3", "kvaerno5": "Kvaerno5"}
 
 
@@ -49,6 +51,7 @@ class OdePlant(eqx.Module):
     batched: bool = eqx.field(static=True, default=False)
 
     discrete: ClassVar[bool] = False
+    delay_states: ClassVar[int] = 0
 
     @property
     def spread(self) -> tuple[str, ...]:
@@ -129,10 +132,23 @@ class OdePlant(eqx.Module):
         """The outputs at the end of each part of a sample, from each row of x. `u` has a row for each part."""
 
         def part(now: tuple[Array, Array], held: Array) -> tuple[tuple[Array, Array], Array]:
-            later = now[0] + dt / PARTS, jax.vmap(self.advance, (0, None, 0, 0))(now[0], dt / PARTS, now[1], held)
+            later = now[0] + dt / len(u), jax.vmap(self.advance, (0, None, 0, 0))(now[0], dt / len(u), now[1], held)
             return later, jax.vmap(self.measure)(*later, held)
 
         return jax.lax.scan(part, (time, x), u)[1]
+
+    def inside(self, dt: Array) -> Callable[[Array, Array, Array], Array]:
+        """The outputs at equal intervals inside a sample, as a function of its time, its state and its input."""
+        length = dt / _STEP_PARTS
+
+        def outputs(time: Array, x: Array, u: Array) -> Array:
+            def part(x: Array, start: Array) -> tuple[Array, Array]:
+                x = self.advance(start, length, x, u)
+                return x, self.measure(start + length, x, u)
+
+            return jax.lax.scan(part, x, time + length * np.arange(_STEP_PARTS - 1, dtype=x.dtype))[1]
+
+        return outputs
 
     def tangent(self, time: Array, x: Float[Array, " n"], u: Float[Array, " m"]) -> LinearPlant:
         """The plant in deviations from (x, u)."""

@@ -15,7 +15,7 @@ _BLOCK = 2048
 
 
 def reached(time: Array, moment: Array) -> Array:
-    return time >= moment - _ROUNDING * jnp.finfo(time.dtype).eps * jnp.abs(moment)
+    return time >= moment - _ROUNDING * jnp.finfo(time.dtype).eps * jnp.abs(moment)  # Never, for an infinite moment.
 
 
 class Reference(eqx.Module):

@@ -13,7 +13,7 @@ def advice(kind: Kind, simulation: Simulation, outcome: Outcome, report: dict[st
     if outcome.tracks:
         return []
     if report["cause"] == "invalid plant":
-        return ["A matrix is not finite, or a dead time is negative, at these values. Narrow their uncertainty."]
+        return ["These values give an infinite entry, or a negative dead time, lag or mass. Narrow their uncertainty."]
     if report["cause"] == "solver failed":
         stiff, patient = setting("solver", '"kvaerno5"'), setting("solver_steps", "4096")
         return [

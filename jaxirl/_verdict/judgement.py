@@ -2,6 +2,8 @@
 
 import dataclasses
 import functools
+import operator
+from typing import NamedTuple
 
 import jax.numpy as jnp
 
@@ -9,7 +11,8 @@ from jaxirl._base.numerics import safe_sqrt
 from jaxirl._base.types import Array
 from jaxirl._loop.demands import Requirements, Yardstick
 from jaxirl._loop.simulation import Outcome, Simulation
-from jaxirl._loop.tally import SETTLING_BAND, scored_from
+from jaxirl._loop.step_response import SETTLING_BAND
+from jaxirl._loop.tally import scored_from
 from jaxirl._systems.ode import OdePlant
 
 # Stored studies hold indices into this, so add only at its end.
@@ -17,10 +20,14 @@ CAUSES = (
     "none", "outputs diverged", "weights diverged", "no update accepted", "error too large",
     "solver failed", "ripple between samples", "invalid plant",
 )  # fmt: skip
+# The causes that say nothing of the loop.
+NOT_SIMULATED = ("solver failed", "invalid plant")
 # A table or function that moves by less than this share of its level is a constant with jitter.
 _JITTER = 1e-3
 # An output within this many scales when the solver gave up was not running away.
 _MODERATE = 100
+# An input at a limit of 24 meets a requirement of 24, and so does a time at a whole sample.
+_SLACK = 1 + 1e-9
 
 
 def judge(simulation: Simulation, outcome: Outcome) -> Outcome:
@@ -41,7 +48,8 @@ def judge(simulation: Simulation, outcome: Outcome) -> Outcome:
     measures = measures | {
         name: if_bounded(x) if stepped else jnp.full_like(x, jnp.nan) for name, x in transients.items()
     }
-    measures |= {"error": error, "allowed": allowed, "regulated": regulated, "tracks": bounded & (error <= allowed)}
+    tracks = bounded & measures["valid"] & (error <= allowed)
+    measures |= {"error": error, "allowed": allowed, "regulated": regulated, "tracks": tracks}
     measures |= {"error_ratio": if_bounded(jnp.where(bounded, error, 0) / allowed)}
     measures |= {"peak_input": if_bounded(measures["peak_input"])}
     return dataclasses.replace(outcome, tracks=jnp.all(measures["tracks"]), measures=measures)
@@ -105,15 +113,42 @@ def needs_tracking(requirements: Requirements) -> bool:
     return requirements.tolerance is None and requirements.stated != ["stable"]
 
 
-def checks(simulation: Simulation, outcome: Outcome) -> dict[str, Array]:
-    """`meets_NAME` for each requirement, and `meets` for all. Stability is added from the loop's eigenvalues."""
-    slack = 1 + 1e-9  # An input at a limit of 24 meets a requirement of 24, and so does a time at a whole sample.
-    met = {
-        f"meets_{name}": jnp.all(measured(outcome, name) <= limit * slack)
-        for name, limit in _limits(simulation.requirements).items()
-    }
+class Finding(NamedTuple):
+    """A requirement is met, is missed, or is neither and so not decided. Only the first is a pass."""
+
+    met: Array
+    missed: Array
+
+    @property
+    def undecided(self) -> Array:
+        return ~self.met & ~self.missed
+
+    def together_with(self, other: "Finding") -> "Finding":
+        return Finding(self.met & other.met, self.missed | other.missed)
+
+
+def was_simulated(cause: Array) -> Array:
+    return functools.reduce(operator.and_, [cause != CAUSES.index(name) for name in NOT_SIMULATED])
+
+
+def findings(simulation: Simulation, outcome: Outcome) -> dict[str, Finding]:
+    """For each requirement but stability, which needs the loop's poles, and under "" for all of them together."""
+    measures = outcome.measures
+    simulated = was_simulated(failure_cause(simulation, outcome))
+    found = {}
+    for name, limit in _limits(simulation.requirements).items():
+        value = least = measured(outcome, name)
+        complete = jnp.asarray(True)
+        if name in ("overshoot", "settling_time"):
+            # What was seen of a step that an event cut short is only a lower bound.
+            complete = ~(measures["step_unfinished"] & outcome.bounded)
+            if name == "settling_time":
+                least = jnp.where(complete, value, jnp.minimum(value, measures["step_window"]))
+        met = jnp.all(complete & (value <= limit * _SLACK))
+        found[name] = Finding(simulated & met, simulated & jnp.any(least > limit * _SLACK))
     basis = outcome.tracks if needs_tracking(simulation.requirements) else outcome.bounded
-    return met | {"meets": functools.reduce(jnp.logical_and, met.values(), basis)}
+    whole = functools.reduce(Finding.together_with, found.values(), Finding(simulated & basis, simulated & ~basis))
+    return found | {"": whole}
 
 
 def shortfalls(simulation: Simulation, outcome: Outcome) -> Array:

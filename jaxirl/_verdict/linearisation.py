@@ -6,77 +6,148 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float
 
+from jaxirl._base.numerics import pick
 from jaxirl._base.types import Array
-from jaxirl._loop.closed_loop import ClosedLoop
+from jaxirl._loop.closed_loop import ClosedLoop, World
 from jaxirl._loop.protocol import Policy
 from jaxirl._loop.simulation import Outcome, Simulation
 from jaxirl._loop.states import signals
 from jaxirl._systems.imperfections import Imperfections
 from jaxirl._systems.ode import OdePlant
+from jaxirl._verdict.rest import come_to_rest, final_world
 
 _NOT_SIGNALS = ("weights", "memory", "model_experience")
+# A controller that stands for a continuous one is also judged at a sample time this many times as short.
+REFINEMENT = 32
+
+
+class Linearisation(eqx.Module):
+    """The loop cut open at the plant's input, in the form of `OpenLoops`. The plant's states come first.
+
+    Attributes:
+        from_reference: what the reference adds to the next state.
+        to_output: the tracked outputs.
+        of_plant: which states are the plant's.
+    """
+
+    A: Float[Array, "n n"]
+    B: Float[Array, "n paths"]
+    C: Float[Array, "m n"]
+    feed: Float[Array, "paths m"]
+    delays: Float[Array, " paths"]
+    from_reference: Float[Array, "n q"]
+    to_output: Float[Array, "q n"]
+    of_plant: Bool[Array, " n"]
+
+
+class FinalLoop(eqx.Module):
+    """All that the stability of a run is decided from.
+
+    Attributes:
+        refined: the same loop sampled far faster, if its controller stands for a continuous one.
+        still, limited, runs_away: as in `Rest`. A loop that is linear throughout needs no such trial.
+    """
+
+    sampled: Linearisation
+    refined: Linearisation | None
+    still: Bool[Array, ""] | None
+    limited: Bool[Array, ""] | None
+    runs_away: Bool[Array, ""] | None
+    linear_plant: bool = eqx.field(static=True)
+    linear_controller: bool = eqx.field(static=True)
+
+
+class _Opened(Imperfections):
+    """Gives the plant the load alone."""
+
+    def loaded(self, time: Array, u: Array) -> Array:
+        return self.load
 
 
 def is_linear(simulation: Simulation) -> bool:
     return simulation.controller.is_linear and not isinstance(simulation.plant, OdePlant)
 
 
-def _linear_loop(simulation: Simulation, outcome: Outcome) -> tuple[ClosedLoop, Any]:
+@jax.default_matmul_precision("highest")
+def final_loop(simulation: Simulation, outcome: Outcome) -> FinalLoop:
     """The loop as it ends, in float64, with its delays but without limits, quantisation or noise."""
+    world = final_world(outcome)
+    trial: tuple[Array, ...] = (None, None, None)
+    if not is_linear(simulation) or simulation.controller.wiring.limits.active:
+        rest = come_to_rest(simulation, outcome)
+        world, trial = rest.world, (rest.still, rest.limited, rest.runs_away)
 
     def widened(leaf: Array) -> Array:
         return jnp.asarray(leaf, jnp.float64) if eqx.is_inexact_array(leaf) else leaf
 
-    simulation, final, measures = jax.tree.map(widened, (simulation, outcome.state, outcome.measures))
-    end = (simulation.steps - 1) * simulation.controller.wiring.dt, measures["final_state"], measures["final_input"]
+    simulation, world = jax.tree.map(widened, (simulation, world))
+    time = (simulation.steps - 1) * simulation.controller.wiring.dt
     plant = ClosedLoop.prepare(simulation, jnp.zeros((), int)).final_plant
-    if isinstance(plant, OdePlant):
-        simulation = dataclasses.replace(simulation, plant=plant.tangent(*end), change=None)
-    wanted, faults = simulation.reference.sample(end[0][None])[0], simulation.imperfections
-    policy, final = simulation.controller.linear(final, plant.measure(*end), wanted)
-    paths = [dataclasses.replace(path, noise=None, resolution=None) for path in (faults.sensor, faults.actuator)]
-    no_load = Imperfections(paths[0], paths[1], None, policy.wiring.resting_input(), jnp.zeros(()), faults.input_gain)
-    linear = dataclasses.replace(simulation, controller=policy, imperfections=no_load)
-    return ClosedLoop.prepare(linear, jnp.zeros((), int)), final
+    y = plant.measure(time, world.x, world.u)
+    policy, state = simulation.controller.linear(world.controller, y, simulation.reference.sample(time[None])[0])
+    linear_plant = not isinstance(plant, OdePlant)
+    if not linear_plant:
+        plant = plant.tangent(time, world.x, world.u)
+
+    sampled = _linearised(simulation, plant, policy, state)
+    faster = policy.refined(REFINEMENT)
+    refined = None if faster is None else _linearised(simulation, plant, faster, state)
+    return FinalLoop(sampled, refined, *trial, linear_plant, simulation.controller.is_linear)
 
 
-@jax.default_matmul_precision("highest")
-def loop_matrices(simulation: Simulation, outcome: Outcome) -> tuple[Array, Array, Array]:
-    """(A, B, C) of the whole loop under its final weights, from a load at the plant's input to the input."""
-    loop, final = _linear_loop(simulation, outcome)
-    vector, to_world, to_vector = signals(dataclasses.replace(loop.start(), controller=final), _NOT_SIGNALS)
-    n = len(vector)
-    last, reference = jnp.asarray(simulation.steps - 1, jnp.int32), jnp.zeros_like(loop.simulation.reference.amplitude)
+def _linearised(simulation: Simulation, plant: Any, policy: Policy, state: Any) -> Linearisation:
+    """Delays commute in a linear loop, so the whole samples of all of them are counted at the plant's input."""
+    faults, wiring = simulation.imperfections, policy.wiring
+    plant, sources, delays = plant.without_whole_samples(simulation.controller.wiring.dt / wiring.dt)
+    sensor, sensor_samples = faults.sensor.quiet().without_whole_samples(wiring.dt)
+    actuator, actuator_samples = faults.actuator.quiet().without_whole_samples(wiring.dt)
+    plant, policy = plant.sampled(wiring.dt), policy.sampled()
 
-    def step(both: Array) -> tuple[Array, Array]:
-        loaded = eqx.tree_at(lambda x: x.simulation.imperfections.load, loop, both[n:])
-        world, seen = loaded.step(to_world(both[:n]), last, reference)
-        return to_vector(world), loaded.simulation.imperfections.amplified(seen["u"], 0)
+    y, u, w = (jnp.zeros(size) for size in (wiring.model.outputs, wiring.model.inputs, len(sources)))
+    vector, to_world, to_vector = signals(World(plant.x0, w, sensor.init(y), actuator.init(u), state), _NOT_SIGNALS)
+    states = len(vector)
+    key, last = jnp.zeros((), jnp.uint64), jnp.asarray(simulation.steps - 1, jnp.int32)
 
-    moved, C = jax.jacfwd(step)(
-        jnp.concatenate([jnp.zeros_like(vector), loop.simulation.controller.wiring.resting_input()])
+    def step(given: Array) -> tuple[Array, Array, Array]:
+        x, load, reference = jnp.split(given, [states, states + len(w)])
+        opened = _Opened(sensor, actuator, load=load, input_gain=faults.input_gain)
+        cut = dataclasses.replace(simulation, controller=policy, imperfections=opened, change=None)
+        world, seen = ClosedLoop(cut, plant, None, key, key, key, plant, True).step(to_world(x), last, reference)
+        return to_vector(world), opened.amplified(seen["u"], 0), pick(seen["y"], wiring.tracked)
+
+    moved, C, to_output = jax.jacfwd(step)(jnp.zeros(states + len(w) + len(wiring.tracked)))
+    A, B, from_reference = jnp.split(moved, [states, states + len(w)], axis=1)
+    return Linearisation(
+        A,
+        B,
+        C[:, :states],
+        jnp.asarray(np.eye(len(u))[list(sources)]),
+        delays + sensor_samples + actuator_samples,
+        from_reference,
+        to_output[:, :states],
+        jnp.arange(states) < len(plant.x0),
     )
-    return moved[:, :n], moved[:, n:], C[:, :n]
 
 
 def loop_size(simulation: Simulation) -> int:
-    """About how many states `loop_matrices` gives, without tracing it."""
-    model, faults = simulation.controller.wiring.model, simulation.imperfections
-    lines = faults.sensor.taps * model.outputs + faults.actuator.taps * model.inputs
-    return simulation.plant.states + simulation.controller.order + lines
+    """About how many states a `Linearisation` has, without tracing it. Delays add next to none."""
+    model = simulation.controller.wiring.model
+    plant = simulation.plant
+    return plant.states - plant.delay_states + simulation.controller.order + model.outputs + 2 * model.inputs
 
 
 @jax.jit
 def controller_matrices(policy: Policy, final: Any) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     """((A, B), (C, D)) from [y; reference] to u, in deviations from the operating point."""
     p, q = policy.wiring.model.outputs, len(policy.wiring.tracked)
-    resting = [
-        -deviation(jnp.zeros(n))
-        for deviation, n in ((policy.wiring.output_deviation, p), (policy.wiring.reference_deviation, q))
-    ]
-    policy, final = policy.linear(final, *resting)
-    policy, (vector, to_state, to_vector) = policy.sampled(), signals(final, _NOT_SIGNALS)
+    resting_output = -policy.wiring.output_deviation(jnp.zeros(p))
+    resting_reference = -policy.wiring.reference_deviation(jnp.zeros(q))
+    policy, final = policy.linear(final, resting_output, resting_reference)
+    policy = policy.sampled()
+    vector, to_state, to_vector = signals(final, _NOT_SIGNALS)
     zero = jnp.zeros_like(vector)
 
     def step(vector: Array, inputs: Array) -> tuple[Array, Array]:

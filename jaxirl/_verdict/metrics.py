@@ -6,19 +6,21 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxirl._base import limits
 from jaxirl._base.types import Array
-from jaxirl._design import margins
 from jaxirl._loop import naming
 from jaxirl._loop.roll_out import Recording, roll_out
 from jaxirl._loop.simulation import Outcome, Simulation
 from jaxirl._systems.ode import OdePlant
 from jaxirl._verdict import judgement
-from jaxirl._verdict.linearisation import loop_matrices
-from jaxirl._verdict.radii import spectral_radii
+from jaxirl._verdict.judgement import Finding
+from jaxirl._verdict.linearisation import FinalLoop, final_loop, loop_size
+from jaxirl._verdict.stability import Stability, decide, is_stable, is_unstable
 
 Metrics = dict[str, np.ndarray]
 # With several tracked outputs, each has a metric of this name and its number.
 OF_OUTPUT = "tracking_rmse_of_output_"
+_AFTER_FORMAT_1 = ("error_ratio", "peak_input", "meets", "undecided", "stability")
 
 
 def with_plant(simulation: Simulation, values: dict[str, Array]) -> Simulation:
@@ -26,7 +28,7 @@ def with_plant(simulation: Simulation, values: dict[str, Array]) -> Simulation:
 
 
 def summarised(simulation: Simulation, outcome: Outcome, transients: bool) -> dict[str, Array]:
-    """One number for each metric of a judged run: that of its worst output or input."""
+    """One number for each metric of a judged run: that of its worst output or input. `concluded` completes it."""
     names = ("tracking_rmse", "observer_rmse", "overall_rmse", "effort", "bounded", "tracks")
     metrics, stated = {name: getattr(outcome, name) for name in names}, simulation.requirements.stated
     left = outcome.bounded_samples.astype(simulation.threshold.dtype) * simulation.controller.wiring.dt
@@ -36,17 +38,37 @@ def summarised(simulation: Simulation, outcome: Outcome, transients: bool) -> di
     metrics |= {name: jnp.max(outcome.measures[name]) for name in ("error_ratio", *wanted)}
     if stated:
         metrics["shortfall"] = jnp.max(judgement.shortfalls(simulation, outcome))
+    found = judgement.findings(simulation, outcome)
     if simulation.requirements.stable:
-        metrics["meets_stable"] = outcome.bounded
-    return metrics | judgement.checks(simulation, outcome)
+        found["stable"] = Finding(jnp.asarray(False), jnp.asarray(False))
+    for name, finding in found.items():
+        metrics |= _as_metrics(name, finding)
+    return metrics
 
 
-def with_stability(metrics: Metrics, radius: np.ndarray) -> Metrics:
-    """`radius` is the spectral radius of the final loop."""
+def _as_metrics(requirement: str, finding: Finding) -> dict[str, Array]:
+    ending = f"_{requirement}" if requirement else ""
+    return {f"meets{ending}": finding.met, f"undecided{ending}": finding.undecided}
+
+
+def can_check_stability(simulation: Simulation) -> bool:
+    return loop_size(simulation) <= limits.LOOP_STATES
+
+
+def concluded(metrics: Metrics, loop: FinalLoop | None, wanted: bool) -> Metrics:
+    """A batch's metrics with the stability of its final loops. Stability that was not checked is not decided."""
+    simulated = judgement.was_simulated(metrics["cause"])
+    if loop is None:
+        radius = np.full(len(simulated), np.nan)
+        reasons = [~simulated, ~metrics["bounded"]], [Stability.NOT_SIMULATED, Stability.RUNS_AWAY]
+        stability = np.select(*reasons, Stability.UNCHECKED).astype(np.int8)
+    else:
+        radius, stability = decide(loop, metrics["bounded"], simulated)
     if "meets_stable" in metrics:
-        stable = metrics["meets_stable"] & margins.not_unstable(radius)
-        metrics = metrics | {"meets_stable": stable, "meets": metrics["meets"] & stable}
-    return metrics | {"spectral_radius": radius}
+        stable = Finding(is_stable(stability), is_unstable(stability))
+        others = Finding(metrics["meets"], ~metrics["meets"] & ~metrics["undecided"])
+        metrics = metrics | _as_metrics("stable", stable) | _as_metrics("", others.together_with(stable))
+    return metrics | {"spectral_radius": radius, "stability": stability} if wanted else metrics
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,26 +91,24 @@ class Measure:
         simulation = with_plant(naming.with_leaves(simulation, dict(*own)), values)
         if isinstance(simulation.plant, OdePlant):
             simulation = dataclasses.replace(simulation, plant=dataclasses.replace(simulation.plant, batched=True))
-        recording = Recording(("y",) if self.outputs_every else (), unrolled=self.unrolled)
+        recording = Recording(("y",) if self.outputs_every else (), unrolled=self.unrolled, transients=self.transients)
         outcome = judgement.judge(simulation, roll_out(simulation, index, recording))
         if self.pooled:
             tracks = outcome.tracking_rmse < simulation.threshold * outcome.reference_rms
             outcome = dataclasses.replace(outcome, tracks=tracks)
         metrics = summarised(simulation, outcome, self.transients)
-        if self.pooled:
-            metrics = {name: x for name, x in metrics.items() if name not in ("error_ratio", "peak_input", "meets")}
-        elif len(tracked := simulation.controller.wiring.tracked) > 1:
+        if not self.pooled and len(tracked := simulation.controller.wiring.tracked) > 1:
             metrics |= {
                 f"{OF_OUTPUT}{output}": outcome.measures["tracking_rmse"][i] for i, output in enumerate(tracked)
             }
-        if self.stability:
-            metrics["loop_matrix"] = loop_matrices(simulation, outcome)[0]
+        if self.stability and can_check_stability(simulation):
+            metrics["loop"] = final_loop(simulation, outcome)
         if self.outputs_every:
             metrics["y"] = outcome.signals["y"][:: self.outputs_every, list(simulation.controller.wiring.tracked)]
         return metrics
 
     def finish(self, metrics: Metrics) -> Metrics:
         """The part of a batch's verdict that needs LAPACK."""
-        if not self.stability:
-            return metrics
-        return with_stability(metrics, spectral_radii(metrics.pop("loop_matrix")))
+        loop: Any = metrics.pop("loop", None)
+        metrics = concluded(metrics, loop, self.stability)
+        return {name: x for name, x in metrics.items() if not (self.pooled and name in _AFTER_FORMAT_1)}

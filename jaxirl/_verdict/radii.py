@@ -12,8 +12,10 @@ from jaxirl._design import margins
 _STAGES, _ACCURACY = (5, 4, 3, 3, 3, 3, 3), 1e-9
 
 
-def spectral_radii(matrices: np.ndarray) -> np.ndarray:
+def spectra(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each spectral radius, and whether an eigenvalue other than 1 is the largest and lies on the unit circle."""
     finite = np.isfinite(matrices).all(axis=(1, 2))
+    turning = np.zeros(len(matrices), bool)
     usable, radii = matrices if finite.all() else matrices[finite], np.full(len(matrices), np.inf)
     kept = margins.coupled_states(np.asarray(usable.any(axis=0)))
     coupled = np.ascontiguousarray(usable[:, kept][:, :, kept], float)
@@ -24,9 +26,11 @@ def spectral_radii(matrices: np.ndarray) -> np.ndarray:
         # Near the unit circle a chain of integrators needs care.
         doubtful = ~(np.abs(found - 1) > 10 * margins.ON_CIRCLE)
         if doubtful.any():
-            found[doubtful] = np.abs(margins.eigenvalues(coupled[doubtful])).max(axis=1)
+            poles = margins.eigenvalues(coupled[doubtful])
+            found[doubtful] = np.abs(poles).max(axis=1)
+            turning[np.flatnonzero(finite)[doubtful]] = margins.turns_on_circle(poles).any(axis=1)
     radii[finite] = np.maximum(found, np.abs(np.diagonal(usable, axis1=1, axis2=2)[:, ~kept]).max(axis=1, initial=0))
-    return radii
+    return radii, turning
 
 
 def _by_squaring(M: np.ndarray) -> np.ndarray:

@@ -4,6 +4,7 @@ from typing import Any
 
 from jaxirl._design import baselines
 from jaxirl._loop.protocol import Policy, Wiring
+from jaxirl._scenario import usage
 from jaxirl._scenario.laws.kind import Design, Kind
 from jaxirl._scenario.learners import LoopDesign
 from jaxirl._scenario.plan import Plan
@@ -13,7 +14,10 @@ from jaxirl._scenario.specification import Specification
 
 class LqgKind(Kind):
     def design(self, learning: LearningSettings, plan: Plan) -> tuple[Any, dict[str, Any]]:
-        following = LoopDesign("model_following", learning, plan)
+        with usage.recording() as used:
+            following = LoopDesign("model_following", learning, plan)
+        # It has no window, so of that loop's settings only the costs matter.
+        usage.use(*(key for key in used if key.rpartition(".")[2] not in ("features", "window", "past_actions")))
         return (following.error_cost(), following.R), {}
 
     def policy(self, specification: Specification, design: Design, wiring: Wiring) -> Policy:
@@ -26,4 +30,5 @@ class MracKind(Kind):
 
     def policy(self, specification: Specification, design: Design, wiring: Wiring) -> Policy:
         plan, rate = design.plan, specification.settings.learning.mrac_rate
+        usage.use("learning.bandwidth", "learning.input_scale", "learning.output_scale")
         return baselines.design_mrac(wiring, plan.model, plan.sizes, plan.bandwidth, rate)

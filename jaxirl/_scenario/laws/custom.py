@@ -16,6 +16,7 @@ from jaxirl._scenario.specification import Specification
 
 class CustomKind(ThreeLoops):
     compared, learns, tuned = False, True, ("actor", "critic")
+    updates_weights = True
     field_key = "learning.{loop}.parameters.{field}"
 
     def law(self, loop: str, specification: Specification, design: Design) -> Law:

@@ -33,10 +33,12 @@ class Kind:
         compared: whether `compare` includes it by default.
         learns: whether it adapts, and so has to earn its place beside the frozen start.
         actors_suffice: whether a stored run holds all that it learnt.
+        is_designed: whether it is made from the desired model, and not given.
         speed: the settings that make its loop faster or slower.
     """
 
     compared, learns, actors_suffice = True, False, True
+    is_designed = True
     speed = "learning.bandwidth (R, under the paper's defaults)"
 
     def design(self, learning: LearningSettings, plan: Plan) -> tuple[Any, dict[str, Any]]:
@@ -49,6 +51,10 @@ class Kind:
 
     def policy(self, specification: Specification, design: Design, wiring: Wiring) -> Policy:
         raise NotImplementedError
+
+    def idle_numbers(self, policy: Any) -> list[str]:
+        """The keys of the numbers in a user's own object that its code never looks at."""
+        return []
 
     def baseline(self, policy: Any) -> dict[str, Any] | None:
         """The settings of a fairer baseline than its own start, if there is one."""

@@ -23,6 +23,8 @@ from jaxirl._scenario.schema import LearningSettings
 from jaxirl._scenario.specification import Specification
 
 _PERIODS = 6
+# A `Controller` goes on past the end of a run, and so does its learning.
+_FOR_EVER = np.iinfo(np.int32).max
 # Window actions add up, so this is how far, in input scales, probing walks in one radian of the bandwidth.
 _PROBE, _GENTLER = 0.5, 0.5
 # Probing counts as lost when it moves the outputs by less than this share of their noise within a window.
@@ -89,7 +91,7 @@ class FittingLoop(LoopDesign):
         plan, given, period = self.plan, self.given, self.period
         time = self._setting("probing_time", self.probing_samples * plan.dt)
         solves = max(math.ceil(time / plan.dt / period - 1e-9), 1)
-        last = plan.steps if given.forgetting < 1 else min(solves * period, plan.steps)
+        last = _FOR_EVER if given.forgetting < 1 else min(solves * period, _FOR_EVER)
         # The state loop's gain must reach the Riccati gain, however slow the model's slowest mode.
         horizon = 2**30 if self.name == "closed_loop" else max(plan.steps, 256)
         # A linear fit that is exact to many digits mistakes a plant's nonlinearity for fast dynamics.
@@ -103,7 +105,8 @@ class FittingLoop(LoopDesign):
 
 
 class LeastSquaresKind(ThreeLoops):
-    learns, action = True, "total"
+    learns = updates_weights = True
+    action = "total"
 
     def loops(self, learning: LearningSettings, plan: Plan) -> dict[str, LoopDesign]:
         """They solve together: seldom enough for the largest fit, and so often that an unstable start grows little."""

@@ -6,6 +6,7 @@ from typing import Any
 from jaxirl._design import feedback
 from jaxirl._loop.fixed import Pid
 from jaxirl._loop.protocol import Policy, Wiring
+from jaxirl._scenario import usage
 from jaxirl._scenario.laws.kind import Design
 from jaxirl._scenario.laws.own import OwnKind
 from jaxirl._scenario.plan import Plan
@@ -15,10 +16,12 @@ from jaxirl._scenario.specification import Specification, plain
 
 
 class PidKind(OwnKind):
-    compared, speed = True, "learning.bandwidth"
+    compared = is_designed = True
+    speed = "learning.bandwidth"
 
     def design(self, learning: LearningSettings, plan: Plan) -> tuple[Any, dict[str, Any]]:
         plant = feedback.as_measured(plan.model.outputs(plan.tracked), plan.declared.delay, plan.dt)
+        usage.use("learning.bandwidth")
         return feedback.tuned_pid(plant, plan.bandwidth), {}
 
     def adjusted(self, design: Design, specification: Specification, plants: Plants) -> Design:

@@ -14,7 +14,8 @@ from jaxirl._scenario.specification import Specification
 
 
 class ProjectionKind(ThreeLoops):
-    learns, tuned = True, ("actor", "critic")
+    learns = updates_weights = True
+    tuned = ("actor", "critic")
 
     def law(self, loop: str, specification: Specification, design: Design) -> Law:
         given = specification.settings.learning.of(loop)

@@ -1,5 +1,6 @@
 """The paper's three loops under a law that changes nothing. Every update law builds on it."""
 
+import contextlib
 import dataclasses
 from typing import Any
 
@@ -12,6 +13,7 @@ from jaxirl._learning.learner import Learner
 from jaxirl._loop.controller import LOOPS, Controller, Stopping
 from jaxirl._loop.protocol import Policy, Wiring
 from jaxirl._loop.simulation import Outcome, Simulation
+from jaxirl._scenario import usage
 from jaxirl._scenario.laws.kind import Design, Kind
 from jaxirl._scenario.learners import LoopDesign, starts
 from jaxirl._scenario.plan import Plan
@@ -25,10 +27,12 @@ _OF_A_LEARNER = {"Q": "Q", "R": "R", "actor": "actor", "critic": "critic", "prob
 class ThreeLoops(Kind):
     """Attributes:
     action: what a window loop learns from unless the scenario says.
+    updates_weights: whether the three loops' critics and actors change.
     tuned: what `tune` frees by default, beside the law's bounded fields.
     """
 
     action = "own"
+    updates_weights = False
     tuned: tuple[str, ...] = ("actor",)
     field_key = "learning.{loop}.{field}"
 
@@ -39,6 +43,12 @@ class ThreeLoops(Kind):
         return Frozen()
 
     def total(self, learning: LearningSettings) -> frozenset[str]:
+        with contextlib.nullcontext() if self.updates_weights else usage.unrecorded():
+            found = self._total(learning)
+        usage.use("learning.model_following_action")  # It also says which loop steers the plant.
+        return found
+
+    def _total(self, learning: LearningSettings) -> frozenset[str]:
         return frozenset(loop for loop in LOOPS if (getattr(learning, f"{loop}_action") or self.action) == "total")
 
     def design(self, learning: LearningSettings, plan: Plan) -> tuple[Any, dict[str, Any]]:
@@ -52,8 +62,8 @@ class ThreeLoops(Kind):
         loops = {
             name: dataclasses.replace(design.parts[name], law=self.law(name, specification, design)) for name in LOOPS
         }
-        if learning.tolerance is not None:
-            patience = min(learning.patience, design.plan.steps + 1)
+        if self.updates_weights and learning.tolerance is not None:
+            patience = min(learning.patience, np.iinfo(np.int32).max)
             stopping = Stopping(np.asarray(learning.tolerance), np.asarray(patience, np.int32))
         return Controller(wiring, **loops, total=self.total(learning), stopping=stopping)
 

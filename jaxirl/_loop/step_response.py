@@ -1,0 +1,117 @@
+"""Measures of a step, taken from where the output starts, between samples too, and only up to the next event."""
+
+import dataclasses
+from typing import Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxirl._base.numerics import larger
+from jaxirl._base.types import Array
+from jaxirl._loop.simulation import Simulation
+from jaxirl._systems.reference import reached
+
+SETTLING_BAND = 0.02
+# An output that has been in the band for less than this share of the time before an event may only be passing through.
+_HELD_SHARE = 0.25
+
+
+def next_event(simulation: Simulation) -> Float[Array, ""]:
+    """When a load or a change of the plant first follows the start of the reference, or infinity."""
+    start = simulation.reference.start
+    events = simulation.imperfections.events()
+    if simulation.change is not None:
+        events.append(simulation.change.event)
+    first = jnp.full_like(start, jnp.inf)
+    for time in events:
+        first = jnp.where(reached(start, time), first, jnp.minimum(first, time))
+    return first
+
+
+def is_stepped(simulation: Simulation) -> Bool[Array, " q"]:
+    """The outputs that are asked to move: by the reference, or by starting away from it."""
+    reference = simulation.reference
+    stepped = reference.amplitude != 0
+    if simulation.yardstick is None:
+        return stepped
+    away = abs(simulation.yardstick.first_output - reference.offset) > _rounding(simulation)
+    return stepped | (away & (reference.start == 0))
+
+
+def _rounding(simulation: Simulation) -> Float[Array, " q"]:
+    reference = simulation.reference
+    level = abs(reference.offset) + abs(reference.amplitude)
+    if simulation.yardstick is not None:
+        level = level + simulation.yardstick.natural_size
+    return 64 * np.finfo(level.dtype).eps * level
+
+
+class StepTally(eqx.Module):
+    """What has been seen of the step so far, for each tracked output and in its units.
+
+    Attributes:
+        size: from the output at the moment of the step to the reference.
+        beyond: the furthest that the output has passed the reference.
+        settling_time: from the step until the output last entered the band.
+        late_error: the largest error after the settling time that is required.
+    """
+
+    size: Float[Array, " q"]
+    beyond: Float[Array, " q"]
+    settling_time: Float[Array, " q"]
+    late_error: Float[Array, " q"]
+
+    @classmethod
+    def empty(cls, simulation: Simulation) -> Self:
+        zero = jnp.zeros_like(simulation.reference.amplitude)
+        return cls(zero, zero, zero, zero)
+
+    def add(self, simulation: Simulation, y: Float[Array, "parts q"], sample: Array) -> Self:
+        """`y` holds the tracked outputs at this sample, and at equal intervals until the next."""
+        reference = simulation.reference
+        dt = simulation.controller.wiring.dt
+        time = sample.astype(dt.dtype) * dt
+        event = next_event(simulation)
+        is_open = reached(time, reference.start) & ~reached(time, event)
+        is_last = (sample == simulation.steps - 1) | reached((sample + 1).astype(dt.dtype) * dt, event)
+
+        error = y - (reference.offset + reference.amplitude)
+        had_begun = (sample > 0) & reached((sample - 1).astype(dt.dtype) * dt, reference.start)
+        size = jnp.where(had_begun, self.size, -error[0])
+
+        shares = np.arange(1, len(y) + 1, dtype=dt.dtype)[:, None] / len(y)
+        next_times = time - reference.start + dt * shares
+        next_times = jnp.where(is_last & (shares == 1), jnp.inf, next_times)
+        inside = jnp.abs(error) < SETTLING_BAND * jnp.abs(size)
+        seen = {
+            "beyond": jnp.where(size < 0, -error, error),
+            "settling_time": jnp.where(inside, 0, next_times),
+        }
+        if (deadline := simulation.requirements.settling_time) is not None:
+            seen["late_error"] = jnp.where(next_times > deadline + 1e-6 * dt, jnp.abs(error), 0)
+        extremes = {
+            name: larger(getattr(self, name), jnp.where(is_open, jnp.max(values, axis=0), 0))
+            for name, values in seen.items()
+        }
+        return dataclasses.replace(self, size=size, **extremes)
+
+    def measures(self, simulation: Simulation) -> dict[str, Array]:
+        """In shares of the step. An output that is not asked to move counts as already there."""
+        reference = simulation.reference
+        dt = simulation.controller.wiring.dt
+        last = (simulation.steps - 1) * dt
+        event = next_event(simulation)
+        stepped = is_stepped(simulation)
+        seen = stepped & (jnp.abs(self.size) > _rounding(simulation)) & reached(last, reference.start)
+        inverse = jnp.where(seen, 1 / jnp.where(seen, jnp.abs(self.size), 1), 0)
+        window = event - reference.start
+        cut_short = seen & reached(last, event) & ~(self.settling_time <= (1 - _HELD_SHARE) * window)
+        return {
+            "highest": 1 + self.beyond * inverse,
+            "late_error": self.late_error * inverse,
+            "settling_time": jnp.where(seen, self.settling_time, 0),
+            "step_unfinished": (stepped & ~seen) | cut_short,
+            "step_window": window,
+        }

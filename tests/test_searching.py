@@ -1,0 +1,55 @@
+"""A few seeded turns of each search. scripts/search.py has the long mode."""
+
+import control
+import numpy as np
+import pytest
+import random_loops
+import schema_walk
+
+from jaxirl._design.characteristic import outermost_poles
+from jaxirl._design.open_loops import OpenLoops
+
+
+@pytest.mark.parametrize("shape", [0, 3, 8], ids=["no delay", "a short delay", "two inputs and long delays"])
+def test_random_loops_agree_with_python_control(shape):
+    assert [text for seed in range(shape, 54, 9) for text in random_loops.against_python_control(seed)] == []
+
+
+def test_no_unstable_continuous_loop_passes():
+    assert [text for seed in range(3) for text in random_loops.against_the_continuous_loop(seed)] == []
+
+
+def test_changes_that_must_not_matter():
+    assert [text for seed in (0, 1) for text in random_loops.changes_that_must_not_matter(seed)] == []
+
+
+@pytest.mark.parametrize("law", schema_walk.LAWS)
+def test_no_key_is_ignored(law):
+    keys = [key for key in schema_walk.KEYS if not key.startswith("uncertainty.")]
+    chosen = np.random.default_rng(list(law.encode())).choice(keys, 10, replace=False)
+    assert [key for key in chosen if schema_walk.is_ignored(str(key), law, quick=True)] == []
+
+
+def test_the_walk_has_a_value_for_every_key():
+    assert all(schema_walk.changed_value(key, "own") is not None for key in schema_walk.KEYS)
+
+
+@pytest.mark.parametrize("inputs", [1, 2])
+def test_the_outermost_pole_is_that_of_the_whole_matrix(inputs):
+    generator = np.random.default_rng(inputs)
+    loops = [random_loops.random_loop(seed, inputs=inputs, delays=(0, 0)) for seed in range(40)]
+    gains = [random_loops.loop_gain(loop) for loop in loops]
+    A, B, C = (np.array([getattr(gain, name) for gain in gains]) for name in "ABC")
+    C *= -(10 ** generator.uniform(-2, 1, (40, 1, 1)))
+    opened = OpenLoops(A, B, C, np.eye(inputs), generator.integers(33, 70, (40, inputs)))
+    expected = np.abs(np.linalg.eigvals(opened.closed()[0])).max(axis=1)
+    assert 0.2 < np.mean(expected < 1) < 0.8
+    np.testing.assert_allclose(np.abs(outermost_poles(opened)) - 1, expected - 1, rtol=2e-3)
+
+
+def test_twin_loops_with_one_repeated_pole():
+    single = control.ss(control.tf(0.03, [1, -1], 1))
+    twin = control.append(single, single)
+    opened = OpenLoops(twin.A[None], twin.B[None], -twin.C[None], np.eye(2), np.array([[60, 60]]))
+    expected = np.abs(np.roots([1, -1, *[0] * 59, 0.03])).max()
+    assert expected > 1 and abs(outermost_poles(opened)[0]) - 1 == pytest.approx(expected - 1, rel=2e-3)
