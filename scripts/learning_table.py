@@ -1,15 +1,22 @@
-"""What learning buys: each law on twelve published plants, with automatic settings, a step and 1% sensor noise.
+"""What learning buys: each law on published plants, with automatic settings.
 
-    python scripts/learning_table.py FOLDER [laws] [long] [change] [constant] [--only LAW,LAW]
+    python scripts/learning_table.py PLANTS [laws] [long] [change] [constant] [disturbed] [loaded] [--only LAW,LAW]
+        [--disturbances FILE]
 
-FOLDER holds the plants as NAME.json. Each part prints a Markdown table of 64 runs a cell, or of 32 for the longest.
+PLANTS is a folder with the plants as NAME.json. Each part prints a Markdown table. `disturbed` and `loaded` need FILE,
+which has for each plant the settings of its `gusts`, its `holding` and its `load`, as keywords of `jaxirl.study`.
 """
 
 import argparse
+import dataclasses
+import json
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy.linalg
+import xarray as xr
 
 import jaxirl
 from jaxirl._loop.step_response import SETTLING_BAND
@@ -20,11 +27,28 @@ PLANTS = (
     "quadruple_tank_minimum_phase", "vrabie_power_system_nominal", "pvtol",
 )  # fmt: skip
 LAWS = ("frozen", "lqg", "projection", "robust-projection", "least-squares", "guarded")
+SAFER = ("guarded", "robust-projection", "least-squares")
 FAIR = {"spread": 0.1}
 WRONG = {"uncertainty.parameters": {"A": {"relative": 0.2}, "B": {"relative": 4.0, "distribution": "log-uniform"}}}
+SIZES = (1 / 3, 1, 3)
+# Of the sine that is not declared, in shares of the bandwidth.
+FREQUENCIES = (0.1, 0.5, 2.0)
 
 
-def runs(scenario: jaxirl.Scenario, law: str, settings: dict[str, Any], longer: int = 1, count: int = 64) -> Any:
+@dataclasses.dataclass(frozen=True)
+class Trials:
+    folder: Path
+    laws: list[str]
+    disturbances: dict[str, dict[str, dict[str, Any]]]
+
+    def scenario(self, name: str, **settings: Any) -> jaxirl.Scenario:
+        return jaxirl.Scenario(plant=self.folder / f"{name}.json", **settings)
+
+    def noisy(self) -> Iterator[tuple[str, jaxirl.Scenario]]:
+        return ((name, self.scenario(name, noise=0.01)) for name in PLANTS)
+
+
+def runs(scenario: jaxirl.Scenario, law: str, settings: dict[str, Any], longer: int = 1, count: int = 64) -> xr.Dataset:
     scenario = scenario.set(settings, law=law)
     if longer > 1:
         scenario = scenario.set(duration=longer * scenario.choices["simulation.duration"])
@@ -37,41 +61,32 @@ def show(*cells: Any, header: bool = False) -> None:
         print("| --- " * len(cells) + "|")
 
 
-def below(shares: list[float], level: float) -> str:
-    return (
-        ", ".join(f"{name} {share:.2f}" for name, share in zip(PLANTS, shares, strict=True) if share < level) or "none"
-    )
+def below(shares: dict[str, float], level: float) -> str:
+    return ", ".join(f"{name} {share:.2f}" for name, share in shares.items() if share < level) or "none"
 
 
-def laws(scenarios: list[jaxirl.Scenario], chosen: list[str]) -> None:
-    show(
-        "Law",
-        "Tracks, fair",
-        "Tracks, wrong",
-        "Whole-run RMSE",
-        "Overshoot (%)",
-        "Fair under 0.95",
-        "Wrong under 0.8",
-        header=True,
-    )
-    for law in chosen or LAWS:
-        fair, wrong = ([runs(scenario, law, model) for scenario in scenarios] for model in (FAIR, WRONG))
-        shares = [[float(data.tracks.mean()) for data in found] for found in (fair, wrong)]
-        medians = [np.median([np.median(data[name]) for data in fair]) for name in ("overall_rmse", "overshoot")]
-        show(law, *np.mean(shares, axis=1), *medians, below(shares[0], 0.95), below(shares[1], 0.8))
+def laws(trials: Trials) -> None:
+    titles = "Tracks, fair", "Tracks, wrong", "Whole-run RMSE", "Overshoot (%)", "Fair under 0.95", "Wrong under 0.8"
+    show("Law", *titles, header=True)
+    for law in trials.laws or LAWS:
+        fair, wrong = ({name: runs(each, law, model) for name, each in trials.noisy()} for model in (FAIR, WRONG))
+        shares = [{name: float(data.tracks.mean()) for name, data in found.items()} for found in (fair, wrong)]
+        means = [np.mean(list(each.values())) for each in shares]
+        medians = [np.median([np.median(data[x]) for data in fair.values()]) for x in ("overall_rmse", "overshoot")]
+        show(law, *means, *medians, below(shares[0], 0.95), below(shares[1], 0.8))
 
 
-def long(scenarios: list[jaxirl.Scenario], chosen: list[str]) -> None:
+def long(trials: Trials) -> None:
     show("Law", "Tracks, fair, at 20 times the duration", "Under 0.95", header=True)
-    for law in chosen or ("frozen", "robust-projection"):
-        shares = [float(runs(scenario, law, FAIR, 20).tracks.mean()) for scenario in scenarios]
-        show(law, np.mean(shares), below(shares, 0.95))
+    for law in trials.laws or ("frozen", "robust-projection"):
+        shares = {name: float(runs(scenario, law, FAIR, 20).tracks.mean()) for name, scenario in trials.noisy()}
+        show(law, np.mean(list(shares.values())), below(shares, 0.95))
 
 
-def change(scenarios: list[jaxirl.Scenario], chosen: list[str]) -> None:
+def change(trials: Trials) -> None:
     """B is multiplied half way through by the first factor that fails at least half of the frozen runs."""
     show("Plant", "Factor on B", "Frozen runs that fail", "Of those, guarded tracks", header=True)
-    for name, scenario in zip(PLANTS, scenarios, strict=True):
+    for name, scenario in trials.noisy():
         for factor in (2, 3, 5, 8, 12, 20, -1):
             settings = FAIR | {"change.factors.B": factor}
             if (failed := ~runs(scenario, "frozen", settings).tracks.values).mean() >= 0.5:
@@ -79,23 +94,78 @@ def change(scenarios: list[jaxirl.Scenario], chosen: list[str]) -> None:
                 break
 
 
-def constant(scenarios: list[jaxirl.Scenario], chosen: list[str]) -> None:
+def constant(trials: Trials) -> None:
     """A run has burst if it tracks at the usual duration, and is ever off by a quarter of the step after that."""
     show("Plant", "Guarded runs that track, wrong model", "Of those, burst in 100 times the duration", header=True)
-    for name, scenario in zip(PLANTS, scenarios, strict=True):
+    for name, scenario in trials.noisy():
         tracks = runs(scenario, "guarded", WRONG, count=32).tracks
         longer = runs(scenario, "guarded", WRONG | {"settling_time": scenario.choices["simulation.duration"]}, 100, 32)
         burst = ~(longer.shortfall * SETTLING_BAND <= 0.25)  # The shortfall is the largest late error, in bands.
         show(name, int(tracks.sum()), int((tracks & burst).sum()))
 
 
+def with_sine(scenario: jaxirl.Scenario, size: np.ndarray, share: float) -> jaxirl.Scenario:
+    """The plant gets two states that add a sine to its inputs. The desired model knows nothing of them."""
+    A, B, C = (np.array(jaxirl.inspect(scenario).to_dict()[name]) for name in "ABC")
+    n, frequency = len(A), share * scenario.choices["learning.bandwidth"]
+    whole = scipy.linalg.block_diag(A, [[0, frequency], [-frequency, 0]])
+    whole[:n, n] = B @ size
+    plant = {"A": whole, "B": np.pad(B, ((0, 2), (0, 0))), "C": np.pad(C, ((0, 0), (0, 2))), "x0": np.eye(n + 2)[-1]}
+    widths = {"A": {"relative": np.pad(np.full((n, n), 0.05), (0, 2))}, "B": {"relative": 0.05}}
+    settings = {"uncertainty.parameters": widths, "spread": None}
+    return jaxirl.Scenario(scenario, plant=plant, model={"A": A, "B": B, "C": C}).set(settings)
+
+
+def conditions(trials: Trials, name: str) -> Iterator[tuple[str, jaxirl.Scenario]]:
+    given = trials.disturbances[name]
+    for condition, settings in given.items():
+        key = "load" if "load" in settings else "process_noise"
+        for size in SIZES:
+            yield condition, trials.scenario(name, spread=0.05, **settings | {key: size * np.array(settings[key])})
+    for size, share in zip(SIZES, FREQUENCIES[::-1], strict=True):
+        calm = trials.scenario(name, duration=given["load"]["duration"])
+        yield "sine", with_sine(calm, size * np.array(given["load"]["load"]), share)
+
+
+def disturbed(trials: Trials) -> None:
+    """Each law beside the frozen start on 32 plants within 5%, at its worst over the plants and the sizes."""
+    chosen = trials.laws or SAFER
+    worst: dict[tuple[str, str], list[tuple[float, float, str]]] = {}
+    for name in trials.disturbances:
+        for condition, scenario in conditions(trials, name):
+            data = jaxirl.study(scenario, runs=32, sweep={"law": ["frozen", *chosen]}, progress=False).data
+            unstable = ((data.spectral_radius > 1 + 1e-6) | ~data.bounded).mean("run").values
+            errors = data.overall_rmse.median("run").values
+            for law, more, ratio in zip(chosen, unstable[1:] - unstable[0], errors[1:] / errors[0], strict=True):
+                worst.setdefault((law, condition), []).append((100 * more, ratio, name))
+    titles = "More runs unstable (points), mean", "at worst", "Median error over frozen's, median", "at worst"
+    show("Law", "Condition", *titles, "Plants past 3 points or 1.2 times", header=True)
+    for (law, condition), found in sorted(worst.items()):
+        more, ratios, _ = zip(*found, strict=True)
+        harmed = ", ".join(dict.fromkeys(name for points, ratio, name in found if points > 3 or ratio > 1.2))
+        show(law, condition, np.mean(more), max(more), np.median(ratios), max(ratios), harmed or "none")
+
+
+def loaded(trials: Trials) -> None:
+    show("Law", "Tracks, wrong model and load step", "Under 0.8", header=True)
+    for law in trials.laws or ("frozen", *SAFER):
+        shares = {
+            name: float(runs(trials.scenario(name, noise=0.01, **given["load"]), law, WRONG).tracks.mean())
+            for name, given in trials.disturbances.items()
+        }
+        show(law, np.mean(list(shares.values())), below(shares, 0.8))
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (laws, long, change, constant)}
+    parts = {part.__name__: part for part in (laws, long, change, constant, disturbed, loaded)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("parts", nargs="*")
     parser.add_argument("--only", type=lambda text: text.split(","), default=[])
-    given = parser.parse_args()
-    for part in given.parts or parts:
-        parts[part]([jaxirl.Scenario(plant=given.folder / f"{name}.json", noise=0.01) for name in PLANTS], given.only)
+    parser.add_argument("--disturbances", type=lambda path: json.loads(Path(path).read_text()), default={})
+    options = parser.parse_args()
+    for part in options.parts or parts:
+        if part in ("disturbed", "loaded") and not options.disturbances:
+            parser.error(f"{part} needs --disturbances")
+        parts[part](Trials(options.folder, options.only, options.disturbances))
         print()

@@ -1,5 +1,6 @@
 """Independent versions of the method, and the small plants that the tests share."""
 
+import control
 import jax
 import numpy as np
 import scipy.linalg
@@ -26,6 +27,13 @@ TWO_INPUTS = (
 def hold(A, B, dt):
     A, B = np.asarray(A, float), np.asarray(B, float)
     return scipy.signal.cont2discrete((A, B, np.eye(len(A)), np.zeros(B.shape)), dt)[:2]
+
+
+def step_info(run, final):
+    """python-control's, on the run's own inputs and plant, at 13 points in each sample."""
+    plant = control.ss(*(run.data[f"plant.{name}"].values for name in "ABC"), 0)
+    fine = control.forced_response(plant.sample(float(run.data.time[1]) / 13), U=np.repeat(run.data.u.values[:, 0], 13))
+    return control.step_info(fine.outputs, fine.time, yfinal=final)
 
 
 def riccati_gain(A, B, Q, R, dt):

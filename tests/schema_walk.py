@@ -49,7 +49,7 @@ _VALUES = {
         "example": "pendulum", "operating_state": [0.1, 0.1], "operating_input": [0.1], "operating_output": [0.1],
         "solver": "dopri5", "rtol": 1e-3, "atol": 1e-3, "solver_steps": 8,
     },
-    "model": _SYSTEM,
+    "model": _SYSTEM | {"noise_input": [[1.0, 0.0], [0.5, 2.0]]},
     "controller": _SYSTEM | {
         "kp": 0.4, "ki": 0.4, "kd": 0.1, "derivative_filter": 0.3, "anti_windup": False, "drives": [1], "method": "zoh",
         "dt": 0.2,

@@ -167,7 +167,7 @@ def test_compare_has_own_and_pid_on_one_length_of_run():
     ("plant", "controller", "message"),
     [
         (MOTOR, TWO_LOOPS, "controller has 2 inputs"),
-        (MOTOR, s + 1, "improper"),
+        (MOTOR, s**2 + 1, "improper"),
         (control.tf(1, [1, -0.5], 0.1), control.tf(1, [1, -1], 0.2), "must agree"),
         (control.tf([1, 2], [1, 1]), {"kp": 1}, "algebraic loop"),
         (MOTOR, Rohrs, "Give an instance"),

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.integrate
 import scipy.signal
-from oracles import MOTOR, PAPER_PLANT, hold, simulate
+from oracles import MOTOR, PAPER_PLANT, hold, simulate, step_info
 
 import jaxirl
 
@@ -104,7 +104,7 @@ def test_frozen_loop_matches_python_control(input_lag, sensor_lag, D):
 def test_step_metrics_match_python_control(amplitude, delay):
     # The first rules do not design for the delay, so these loops overshoot.
     run = jaxirl.run(STEP, amplitude=amplitude, input_delay=delay, duration=6, rules=1)
-    info, report = (control.step_info(run.data.y.values[:, 0], run.data.time.values, yfinal=amplitude), run.to_dict())
+    info, report = step_info(run, amplitude), run.to_dict()
     assert report["overshoot"] == pytest.approx(info["Overshoot"]) and report["overshoot"] > 1
     assert report["settling_time"] == (None if np.isnan(info["SettlingTime"]) else pytest.approx(info["SettlingTime"]))
     assert (report["settling_time"] is None) == (delay > 0.3)

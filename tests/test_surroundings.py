@@ -29,6 +29,7 @@ import os, signal, threading, jax, jaxirl
 def interrupt(event, **_):
     if "compile_requests" in event and threading.current_thread() is not threading.main_thread():
         threading.Timer(0.05, os.kill, (os.getpid(), signal.SIGINT)).start()
+signal.signal(signal.SIGINT, signal.default_int_handler)
 scenario = jaxirl.Scenario(law="frozen")
 scenario.build()
 jax.monitoring.register_event_listener(interrupt)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import strategies as st
-from oracles import MOTOR, TWO_INPUTS, simulate
+from oracles import MOTOR, TWO_INPUTS, simulate, step_info
 
 import jaxirl
 from jaxirl._cli.main import execute
@@ -200,7 +200,7 @@ def test_requirements_in_a_run_and_a_study():
     assert cell["meets"] == np.all([data[f"meets_{name}"] for name in wanted], axis=0).mean()
 
     run = found.replay(metric="overshoot")
-    info = control.step_info(run.data.y.values[:, 0], run.data.time.values, yfinal=1)
+    info = step_info(run, 1)
     assert run.to_dict()["overshoot"] == pytest.approx(info["Overshoot"]) == found.data.overshoot.max()
     assert run.to_dict()["settling_time"] == pytest.approx(info["SettlingTime"])
     assert (

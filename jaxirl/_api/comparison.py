@@ -20,7 +20,7 @@ from jaxirl._files.writing import csv_bytes
 from jaxirl._plots.page import Draw, Page, Section, Table
 from jaxirl._scenario.laws.registry import KINDS
 from jaxirl._study import statistics
-from jaxirl._study.payoff import whether_learning_paid
+from jaxirl._study.payoff import harm, whether_learning_paid
 
 _MEDIANS = ("tracking_rmse", "overall_rmse", "effort", "overshoot", "settling_time")
 
@@ -46,6 +46,9 @@ class Comparison(Reported):
             self.table["undecided"] = shares.undecided.values
         self._learning = [law for law in self.table.index if KINDS[law].learns]
         self.learning_paid, self._verdict = whether_learning_paid(study.data, self._learning, study._counted)
+        self._harm = harm(study.data, self._learning, study._counted)
+        for law, ways in self._harm.items():
+            self._verdict += f"\nLearning by {law} did worse than the frozen start: {', and '.join(ways)}."
 
     def plot(self, ax: Any = None) -> Any:
         """Draw a panel for each measure, and return their axes.
@@ -70,6 +73,7 @@ class Comparison(Reported):
             "skipped": self.skipped,
             "learning_paid": self.learning_paid,
             "verdict": self._verdict,
+            "worse_than_frozen": self._harm,
             **{name: self.study._report()[name] for name in ("uncertainty", "notes")},
         }
 

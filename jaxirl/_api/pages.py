@@ -84,7 +84,7 @@ def response(heading: str, opening: list[str], data: xr.Dataset, report: dict[st
     captions = {
         "outputs": "Each tracked output beside its reference.",
         "inputs": "What reached the plant.",
-        "changeover": "The learnt policy takes over when the error passes its alarm level and the fit is sure.",
+        "changeover": "The learnt policy takes over when the error is over its alarm level and keeps growing.",
     }
     paragraphs = [*opening, *summaries.performance(report), *report.get("account", ())]
     tables = [summaries.output_table(report)] if report.get("outputs") and report["status"] == "ok" else []

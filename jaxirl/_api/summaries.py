@@ -83,6 +83,12 @@ def output_table(report: dict[str, Any]) -> tuple[list[str], list[list[Any]]]:
 
 
 def run_verdict(report: dict[str, Any]) -> str:
+    if ways := report.get("worse_than_frozen"):
+        return f"{_own_verdict(report)} Learning did worse than the frozen start: {', and '.join(ways)}."
+    return _own_verdict(report)
+
+
+def _own_verdict(report: dict[str, Any]) -> str:
     if report["status"] != "ok":
         what = {"diverged": "The run diverged", "solver failed": "The ODE solver failed"}.get(report["status"])
         return f"{what} by t = {brief(report['failure_time'])} s." if what else "The drawn values give no valid plant."

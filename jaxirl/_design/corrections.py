@@ -10,6 +10,8 @@ from jaxirl._design.system import System
 
 # The same for every plant: the relative deviation of each entry of A, and that of the logarithm of each of B.
 _DOUBT_OF_A, _DOUBT_OF_B = 0.2, 0.8
+# A whole input can be off by far more than one entry, as when a drive is swapped or wired the wrong way round.
+_DOUBT_OF_GAIN = 5.0
 _DRAWS, _MOST_DIRECTIONS = 400, 24
 
 
@@ -19,8 +21,11 @@ def as_seen(model: System, sizes: Sizes, delay: np.ndarray, dt: float) -> System
     return robustness.delayed(scaled.sampled(dt).without_feedthrough(), delay)
 
 
-def likely_errors(model: System, sizes: Sizes, delay: np.ndarray, dt: float) -> np.ndarray:
-    """The principal directions in [A B] of models whose entries are off. Entries that are zero stay zero."""
+def likely_errors(model: System, sizes: Sizes, delay: np.ndarray, dt: float, gains: bool) -> np.ndarray:
+    """The principal directions in [A B] of models whose entries are off. Entries that are zero stay zero.
+
+    `gains` adds the gain of each input as a whole, which the few directions of a large model would leave out.
+    """
     generator, still = np.random.default_rng(0), np.eye(len(model.A)) * (model.dt is not None)
 
     def matrices(system: System) -> np.ndarray:
@@ -40,4 +45,7 @@ def likely_errors(model: System, sizes: Sizes, delay: np.ndarray, dt: float) -> 
     errors = errors[lengths <= 10 * np.nanmedian(lengths)]  # A fast mode that turned unstable would drown the rest.
     _, singular, directions = np.linalg.svd(errors / np.sqrt(len(errors)), full_matrices=False)
     kept = min(int(np.sum(singular > 1e-5 * singular[0])), _MOST_DIRECTIONS)
-    return (singular[:kept, None] * directions[:kept]).T.reshape(*nominal.shape, kept)
+    found = list(singular[:kept, None] * directions[:kept])
+    for factors in 1 + np.eye(model.B.shape[1]) if gains else ():
+        found.append(_DOUBT_OF_GAIN * (matrices(dataclasses.replace(model, B=model.B * factors)) - nominal).ravel())
+    return np.transpose(found).reshape(*nominal.shape, len(found))

@@ -21,11 +21,16 @@ class Declared:
     """Attributes:
     delay: round the loop through each input, in seconds.
     noise: the standard deviation of each sensor's noise and quantisation.
+    process: how each source of white process noise, of unit intensity, enters the desired model's dx/dt.
+    load: a step at each input, from `load_time` on.
     """
 
     delay: np.ndarray
     noise: np.ndarray
     limits: Limits = Limits()
+    process: np.ndarray | None = None
+    load: np.ndarray | None = None
+    load_time: float = 0.0
 
     @property
     def anything(self) -> bool:
@@ -41,6 +46,7 @@ class Assessment:
         size, rate: the most that a step asks of an actuator's range and rate.
         steady: what holding the step asks of its range.
         settling: the time that a step takes, in seconds.
+        gusts: what answering the process noise asks of the actuator.
     """
 
     margins: LoopMargins
@@ -49,6 +55,7 @@ class Assessment:
     rate: float = math.inf
     steady: float = 0.0
     settling: float = math.inf
+    gusts: float = 0.0
 
 
 def _delay_line(samples: float) -> tuple[np.ndarray, ...]:
@@ -111,6 +118,45 @@ def _closed(
     return System(step[:, :n], step[:, n:], seen[:, :n], seen[:, n:], plant.dt)
 
 
+def _gusts(declared: Declared, states: int, dt: float) -> np.ndarray:
+    """What each source of process noise adds to a loop's state in a sample. The plant's states come first."""
+    if declared.process is None:
+        return np.zeros((states, 0))
+    return np.pad(declared.process * math.sqrt(dt), ((0, states - len(declared.process)), (0, 0)))
+
+
+def _variances(loop: System, kicks: np.ndarray, samples: int) -> np.ndarray:
+    """Of each output, once white noise has entered the state through `kicks` for at least so many samples."""
+    covariance, power = kicks @ kicks.T, loop.A
+    for _ in range(samples.bit_length()):
+        covariance, power = covariance + power @ covariance @ power.T, power @ power
+    return np.abs(np.sum(loop.C @ covariance * loop.C, axis=1))
+
+
+def final_errors(
+    model: System,
+    tracked: tuple[int, ...],
+    loops: dict[str, tuple[Features, np.ndarray]],
+    declared: Declared,
+    reference: np.ndarray,
+    scored: np.ndarray,
+) -> np.ndarray:
+    """The RMS error of each tracked output over the `scored` samples, that a run on the sampled model is to expect."""
+    assert model.dt is not None
+    dt, (p, m), model = model.dt, model.D.shape, model.without_feedthrough()
+    loop = _closed(model, delayed(model, declared.delay), tracked, loops)
+    given = np.hstack([np.zeros((len(reference), m + p)), reference])
+    if declared.load is not None:
+        given[np.arange(len(given)) * dt >= declared.load_time, :m] = declared.load
+    state, y = np.zeros(len(loop.A)), np.empty_like(reference)
+    for k, pushed in enumerate(given @ loop.B.T):
+        y[k] = loop.C[m:] @ state
+        state = loop.A @ state + pushed
+    kicks = np.hstack([loop.B[:, m : m + p] * declared.noise, _gusts(declared, len(loop.A), dt)])
+    squares = np.mean((reference - y)[scored] ** 2, axis=0) + _variances(loop, kicks, len(reference) // 2)[m:]
+    return np.nan_to_num(np.sqrt(squares), nan=np.inf, posinf=np.inf)
+
+
 def assess(
     model: System,
     tracked: tuple[int, ...],
@@ -145,6 +191,8 @@ def assess(
     # An actuator that rests at one end of its range cannot be helped there by a slower loop.
     room = np.where(u > 0, np.where(above > 0, above, np.inf), np.where(below > 0, below, np.inf))
     reach = unlimited if limits.rate is None else limits.rate * dt
+    # The inputs must also have room to answer the process noise, as far as two standard deviations.
+    answering = 2 * np.sqrt(_variances(loop, _gusts(declared, len(loop.A), dt), samples)[:m])
     return Assessment(
         found,
         float(max(np.max(jitter[m:] / allowed), np.max(jitter[:m] / np.minimum(room[-1], reach)))),
@@ -152,4 +200,5 @@ def assess(
         float(np.max(np.abs(np.diff(u, axis=0, prepend=0)) / reach)),
         float(np.max(np.abs(u[-1]) / room[-1])),
         math.inf if outside[-1] > 0.75 * samples else float(outside[-1] + 1) * dt,
+        float(np.max(answering / np.minimum(np.maximum(room[-1] - np.abs(u[-1]), 0.1 * room[-1]), 2 * reach))),
     )

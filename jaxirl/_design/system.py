@@ -128,6 +128,18 @@ def balanced(matrix: np.ndarray, permute: bool = False) -> tuple[np.ndarray, np.
     return even, scale
 
 
+def same_outputs(first: LinearPlant, second: LinearPlant) -> np.ndarray:
+    """The matrix that takes a state of one form of a system to the state of another with the same free response."""
+    speed = max(np.abs(np.linalg.eigvals(first.A)).max(), 1e-12)
+    blocks = len(first.A) + len(second.A)
+    seen, also_seen = (
+        np.vstack([each.C @ np.linalg.matrix_power(each.A / speed, k) for k in range(blocks)])
+        for each in (first, second)
+    )
+    rows, columns = normalised(also_seen)
+    return columns[:, None] * np.linalg.lstsq(rows[:, None] * also_seen * columns, rows[:, None] * seen)[0]
+
+
 def _unreached_modes(A: np.ndarray, B: np.ndarray) -> np.ndarray:
     """The eigenvalues that B cannot move, by the orthogonal staircase on balanced matrices."""
     A, scale = balanced(A)

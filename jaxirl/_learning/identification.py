@@ -14,11 +14,11 @@ from jaxtyping import Float
 from jaxirl._base.numerics import solve_any
 from jaxirl._base.types import Array
 
-# Standard deviations in a sample: of unknown inputs, of the drift of the load, and of what no model explains of an
+# Standard deviations in a sample: of the first state, of the drift of the load, and of what no model explains of an
 # output. The last grows with the error, so that a large transient never makes the fit overconfident.
-_KICK, _DRIFT, _UNEXPLAINED = 1e-2, 1e-3, 1e-2
+_FIRST, _DRIFT, _UNEXPLAINED = 1e-2, 1e-3, 1e-2
 # Prediction errors of three deviations mean a changed plant. Doubt then grows by this in a sample, up to a limit.
-_SURPRISING, _REOPENING, _MOST_DOUBT = 9.0, 0.02, 10.0
+_SURPRISING, REOPENING, _MOST_DOUBT = 9.0, 0.02, 10.0
 
 
 class Belief(eqx.Module):
@@ -42,6 +42,8 @@ class Identifier(eqx.Module):
     Q, R: the cost of the tracked error and of the change of input.
     value: the desired model's P.
     fade: a discount that only matters to modes slower than the run.
+    process: the covariance that upsets, declared or not, add to the state in a sample.
+    reopening: how much persistent surprise adds to the doubt in a sample.
     """
 
     dynamics: Float[Array, "n z"]
@@ -53,10 +55,31 @@ class Identifier(eqx.Module):
     R: Float[Array, "m m"]
     value: Float[Array, "f f"]
     fade: Float[Array, ""]
+    process: Float[Array, "n n"]
+    reopening: Float[Array, ""]
+
+    def fixed_at(self, theta: Float[Array, " k"]) -> "Identifier":
+        """The filter of one corrected model, which estimates only the state and the load."""
+        dynamics = self.dynamics + self.directions @ theta
+        return dataclasses.replace(
+            self, dynamics=dynamics, directions=self.directions[..., :0], reopening=0 * self.reopening
+        )
+
+    def without_doubt(self, belief: Belief) -> Belief:
+        """A belief for such a filter."""
+        z = self.dynamics.shape[1]
+        return Belief(belief.theta[:0], belief.covariance[:z, :z], belief.value[:0, :0], belief.surprise)
+
+    def doubted(self, belief: Belief, again: Array) -> Belief:
+        """If `again`, with the first doubt of the model added once more, and that of a load as large as the task."""
+        variances = jnp.diag(belief.covariance)
+        doubtful = again & (np.arange(len(variances)) >= len(self.dynamics))
+        more = jnp.where(doubtful, jnp.maximum(1 - variances / _MOST_DOUBT, 0), 0)
+        return dataclasses.replace(belief, covariance=belief.covariance + jnp.diag(more))
 
     def init(self) -> Belief:
         (_, z, k), dtype = self.directions.shape, self.dynamics.dtype
-        variances = np.r_[np.full(z, _KICK**2), np.ones(k)].astype(dtype)
+        variances = np.r_[np.full(z, _FIRST**2), np.ones(k)].astype(dtype)
         return Belief(jnp.zeros(k, dtype), jnp.diag(variances), self.value, jnp.ones((), dtype))
 
     def model(self, belief: Belief) -> Float[Array, "n z"]:
@@ -79,16 +102,12 @@ class Identifier(eqx.Module):
         (n, z), P, model = self.dynamics.shape, belief.covariance, self.model(belief)
         driving = jnp.concatenate([estimate[:n], u + estimate[n:]])
         effects = jnp.sum(self.directions * driving[:, None], axis=1)
-        slopes, B = jnp.concatenate([model, effects], axis=1), self.dynamics[:, n:]
+        slopes = jnp.concatenate([model, effects], axis=1)
         moved = slopes @ P
         # Persistent surprise means that the plant has changed, so what was known of it is doubted again.
-        excess = _REOPENING * jnp.clip(belief.surprise / _SURPRISING - 1, 0, 1)
+        excess = self.reopening * jnp.clip(belief.surprise / _SURPRISING - 1, 0, 1)
         top = moved @ slopes.T
-        top = (
-            (top + top.T) / 2
-            + _KICK**2 * (B @ B.T + 1e-3 * np.eye(n, dtype=P.dtype))
-            + excess * np.eye(n, dtype=P.dtype)
-        )
+        top = (top + top.T) / 2 + self.process + excess * np.eye(n, dtype=P.dtype)
         wander = np.r_[np.full(z - n, _DRIFT**2), np.zeros(len(P) - z)].astype(P.dtype)
         rest = P[n:, n:] + np.diag(wander) + excess * jnp.diag(jnp.maximum(1 - jnp.diag(P)[n:] / _MOST_DOUBT, 0))
         P = jnp.concatenate(
@@ -99,8 +118,8 @@ class Identifier(eqx.Module):
         )
         return dataclasses.replace(belief, covariance=P), jnp.concatenate([model @ driving, estimate[n:]]), evidence
 
-    def improve(self, belief: Belief) -> tuple[Belief, Float[Array, "m f"]]:
-        """One Bellman backup on the corrected model, and the greedy gain from [change of state; error] to Δu."""
+    def improve(self, belief: Belief) -> tuple[Belief, Float[Array, "m f"], Float[Array, "f f"]]:
+        """One Bellman backup on the fit, the greedy gain from [change of state; error] to Δu, and the loop under it."""
         n, q, model = len(self.dynamics), len(self.Q), self.model(belief)
         rows, error = jnp.concatenate([model, -self.tracked_C @ model]), np.eye(n + q, q, -n, model.dtype)
         A, B = self.fade * jnp.concatenate([rows[:, :n], error], axis=1), self.fade * rows[:, n:]
@@ -108,4 +127,4 @@ class Identifier(eqx.Module):
         gain = -solve_any(self.R + weighed @ B, weighed @ A)
         closed = A + B @ gain
         value = closed.T @ (belief.value @ closed) + gain.T @ (self.R @ gain) + error @ self.Q @ error.T
-        return dataclasses.replace(belief, value=(value + value.T) / 2), gain
+        return dataclasses.replace(belief, value=(value + value.T) / 2), gain, closed

@@ -12,7 +12,7 @@ from jaxirl._base.types import Array
 
 Tree = TypeVar("Tree")
 
-_UNSPOKEN = {"controller", "wiring", "law", "parameters", "imperfections"}
+_UNSPOKEN = {"controller", "wiring", "law", "parameters", "imperfections", "guard"}
 GROUPS = {"sigma": ("sigma_critic", "sigma_actor"), "alpha": ("alpha_critic", "alpha_actor")}
 
 

@@ -130,7 +130,7 @@ def changeover(data: xr.Dataset, ax: Axes) -> Axes:
         panel.set_yscale("log")
     above.set_ylim(bottom=float(data.alarm_level.min()) / 100)
     finish(above, "", "error over the\nsize of the task", "Why the guarded law changed over, or did not")
-    finish(below, "time (s)", "the fit's correction\nover its doubt", legend=False)
+    finish(below, "time (s)", "evidence\nfor the fit", legend=False)
     return ax
 
 

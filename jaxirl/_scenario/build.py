@@ -15,7 +15,9 @@ from jaxirl._loop.naming import GROUPS
 from jaxirl._loop.protocol import Wiring
 from jaxirl._loop.simulation import Simulation
 from jaxirl._scenario import demands, surroundings, unused, usage
+from jaxirl._scenario.accuracy import accurate_plan
 from jaxirl._scenario.caution import cautious_plan
+from jaxirl._scenario.declared import noise_input
 from jaxirl._scenario.extensions import extended
 from jaxirl._scenario.extremes import blaming_extremes
 from jaxirl._scenario.identity import function_digests
@@ -29,7 +31,7 @@ from jaxirl._systems.ode import OdePlant
 
 # Settings that become one of the law's numbers as they are, and decide nothing else.
 PASSED_THROUGH = (*GROUPS["sigma"], *GROUPS["alpha"], "dead_zone", "critic_bound", "actor_bound")
-_UNREAD = [*PASSED_THROUGH, "simulation.seed", "process_noise", "input_resolution", "input_gain", "added_delay"]
+_UNREAD = [*PASSED_THROUGH, "simulation.seed", "input_resolution", "input_gain", "added_delay"]
 
 
 @usage.remembered(8)
@@ -42,6 +44,7 @@ def design(specification: Specification) -> Design:
     settings, code = specification.settings, specification.code
     data = specification.updated(dict.fromkeys(_UNREAD) | {"learning.law": settings.law}).data
     kept = {name: section for name, section in data.items() if name not in ("requirements", "change", "uncertainty")}
+    kept["requirements"] = {"tolerance": data.get("requirements", {}).get("tolerance")}
     kept["controller"] = {"dt": data.get("controller", {}).get("dt")}
     read = dataclasses.replace(code, law=None, controller=None)
     with blaming_extremes(specification.data):
@@ -63,8 +66,10 @@ def _design(text: str, code: Code, digests: tuple[str, ...]) -> Design:
     settings, plants = specification.settings, build_plants(specification)
     # A controller that is not designed here takes only its timing from the plan.
     timed = plants.fixed_dt and settings.simulation.duration and settings.learning.rules > 2
-    planner = make_plan if timed and not kind_of(settings).is_designed else cautious_plan
-    plan = planner(specification, plants)
+    if kind_of(settings).is_designed:
+        plan = accurate_plan(specification, plants)
+    else:
+        plan = (make_plan if timed else cautious_plan)(specification, plants)
     shared = {
         "simulation.dt": plan.dt,
         "simulation.duration": float(f"{plan.steps * plan.dt:.12g}"),
@@ -119,6 +124,8 @@ def with_nominal_model(specification: Specification) -> Specification:
         kept["model.D"] = np.zeros((model.outputs, model.inputs))
     if given.dead_time is None and specification.settings.learning.rules > 1:
         kept["model.dead_time"] = plants.dead_time
+    if specification.settings.learning.rules > 2 and specification.settings.plant.has("num"):
+        kept["model.noise_input"] = noise_input(specification.settings, plants)
     return specification.updated(kept | {"model.dt": plants.fixed_dt if model.discrete else None})
 
 

@@ -9,6 +9,7 @@ from jaxirl._base.errors import InputError
 from jaxirl._design import robustness
 from jaxirl._design.margins import THIN_PHASE
 from jaxirl._design.robustness import Assessment
+from jaxirl._learning.features import Features
 from jaxirl._loop.controller import LOOPS
 from jaxirl._scenario import learners, usage
 from jaxirl._scenario.plan import Plan, make_plan
@@ -36,7 +37,7 @@ def cautious_plan(specification: Specification, plants: Plants) -> Plan:
         return plan
     threshold, delay = settings.simulation.threshold, plan.declared.delay.max()
     unhindered = dataclasses.replace(plan.declared, delay=0 * plan.declared.delay)
-    bare = _assess(dataclasses.replace(plan, declared=unhindered), threshold)
+    bare = assess(dataclasses.replace(plan, declared=unhindered), threshold)
     if not bare.margins.disk and not delay:
         return plan
     # An unstable pole sets a lowest speed, and a delay a highest.
@@ -49,8 +50,8 @@ def cautious_plan(specification: Specification, plants: Plants) -> Plan:
             tried = plan if bandwidth == plan.bandwidth else make_plan(specification, plants, float(f"{bandwidth:.2g}"))
         except InputError:  # The stated duration holds too few of such slow samples.
             break
-        found = bare if tried is plan and not delay else _assess(tried, threshold)
-        trials.append((tried, found, _excesses(found, bare, tried)))
+        found = bare if tried is plan and not delay else assess(tried, threshold)
+        trials.append((tried, found, excesses(found, bare, tried)))
         if max(trials[-1][2].values()) <= 1 or (len(trials) > 3 and math.isinf(found.settling) and found.margins.disk):
             break
         bandwidth *= _SLOWER if max(trials[-1][2].values()) < 4 or not found.margins.disk else _SLOWER**2
@@ -59,25 +60,30 @@ def cautious_plan(specification: Specification, plants: Plants) -> Plan:
             plan, design_notes=(f"simulation.duration is too short for a delay of {delay:g} s.",)
         )
     settling = [trial for trial in trials if math.isfinite(trial[1].settling)] or trials
-    least = min(max(excesses.values()) for _, _, excesses in settling)
-    chosen, found, excesses = next(trial for trial in settling if max(trial[2].values()) <= max(1.1 * least, 1))
+    least = min(max(over.values()) for _, _, over in settling)
+    chosen, found, over = next(trial for trial in settling if max(trial[2].values()) <= max(1.1 * least, 1))
     return dataclasses.replace(
-        chosen, design_notes=(*chosen.design_notes, *_notes(plan, chosen, found, excesses, trials[0][2]))
+        chosen, design_notes=(*chosen.design_notes, *_notes(plan, chosen, found, over, trials[0][2]))
     )
 
 
 @usage.unrecorded()
-def _assess(plan: Plan, threshold: float) -> Assessment:
+def frozen_actors(plan: Plan) -> dict[str, tuple[Features, np.ndarray]] | None:
+    """Each loop's layout and designed actor, if a start can be designed."""
     learning = LearningSettings(law="frozen")
     try:
         loops = {name: learners.LoopDesign(name, learning, plan) for name in LOOPS}
         starts = learners.starts(loops, takes_over=False)
     except InputError:
+        return None
+    return {name: (loops[name].layout, starts[name][1]) for name in LOOPS}
+
+
+def assess(plan: Plan, threshold: float) -> Assessment:
+    if (actors := frozen_actors(plan)) is None:
         return Assessment(robustness.LoopMargins())
-    actors = {name: (loops[name].layout, starts[name][1]) for name in LOOPS}
     step = plan.demand.size * np.where(plan.reference.amplitude < 0, -1, 1)
-    # An output that is only held is judged against its noise, so noise is no reason to slow down for it.
-    allowed = np.where(plan.demand.held, np.inf, threshold * plan.demand.size)
+    allowed = plan.demand.allowed(threshold)
     model, samples = plan.model.sampled(plan.dt), min(plan.steps, _MOST_SAMPLES)
     found = robustness.assess(model, plan.tracked, actors, plan.declared, step, allowed, samples)
     if plan.demand.held.all():  # No step is asked for, so none can overdrive the actuator.
@@ -87,16 +93,25 @@ def _assess(plan: Plan, threshold: float) -> Assessment:
     return found
 
 
-def _excesses(found: Assessment, bare: Assessment, plan: Plan) -> dict[str, float]:
+def _needed_margins(bare: Assessment) -> tuple[float, float]:
+    """The phase and disk margins. A plant whose margins are thin at best is not asked for more."""
+    return min(_PHASE, 0.85 * bare.margins.phase or _PHASE), min(_DISK, 0.85 * bare.margins.disk or _DISK)
+
+
+def keeps_margins(found: Assessment, bare: Assessment) -> bool:
+    phase, disk = _needed_margins(bare)
+    return found.margins.phase >= phase and found.margins.disk >= disk
+
+
+def excesses(found: Assessment, bare: Assessment, plan: Plan) -> dict[str, float]:
     """How far each declared thing is from suiting the design, where 1 is just enough."""
     if not found.margins.disk:
         return {"delay": math.inf}
-    # A plant whose margins are thin without any delay is not asked for more with one.
-    phase, disk = min(_PHASE, 0.85 * bare.margins.phase or _PHASE), min(_DISK, 0.85 * bare.margins.disk or _DISK)
+    phase, disk = _needed_margins(bare)
     return {
         "delay": max(phase / found.margins.phase, disk / found.margins.disk) * bool(plan.declared.delay.any()),
         "noise": found.noise / _NOISE_SHARE,
-        "saturation": found.size / _OVERDRIVE * (found.steady < 1),
+        "saturation": max(found.size / _OVERDRIVE, found.gusts) * (found.steady < 1),
         "rate limit": found.rate / _OVERDRIVE,
     }
 

@@ -62,8 +62,13 @@ def describe_modes(modes: np.ndarray) -> str:
     )
 
 
-def make_plan(specification: Specification, plants: Plants, slowed_to: float | None = None) -> Plan:
-    """`slowed_to` is a bandwidth to take in place of the one that suits the bare model."""
+def make_plan(
+    specification: Specification, plants: Plants, slowed_to: float | None = None, slack: np.ndarray | float = 1.0
+) -> Plan:
+    """`slowed_to` is a bandwidth to take in place of the one that suits the bare model.
+
+    `slack` multiplies the scale of each tracked output, so that its error weighs less.
+    """
     settings, learning = specification.settings, specification.settings.learning
     model = System.of(plants.model, plants.fixed_dt)
     notes = _check_model(model, "model" if settings.model.A is not None or settings.model.B is not None else "plant")
@@ -73,7 +78,7 @@ def make_plan(specification: Specification, plants: Plants, slowed_to: float | N
     demand = surroundings.demand(reference, resting, settings.simulation.duration, learning.rules)
     faults = declared(settings, plants)
     if learning.rules > 1:
-        demand = with_upsets(demand, settings, plants, model, list(tracked))
+        demand = with_upsets(demand, settings, plants, model, list(tracked), faults)
 
     spelt_out = any(learning.of(loop).has(name) for loop in LOOPS for name in ("actor", "critic"))
     with usage.unrecorded():  # These bear only on a law that takes them from the plan, and that law says so.
@@ -99,13 +104,13 @@ def make_plan(specification: Specification, plants: Plants, slowed_to: float | N
     # No bandwidth mends an impossible task, and a search would only find one that hides it.
     candidates = candidates[:1] if notes or tracking_notes else candidates
     bandwidth, dt, settling, _ = automatic.choose_time_scale(
-        model, tracked, demand.size, candidates, plants.fixed_dt, horizon
+        model, tracked, demand.size * slack, candidates, plants.fixed_dt, horizon
     )
     if duration is None:
         length = max(_FEWEST_STEPS * dt, 6 * settling if math.isfinite(settling) else 0)
         duration = float(reference.start) + min(_round_up(length), 1e6 * dt)
 
-    sizes = automatic.signal_sizes(model, tracked, demand.size, bandwidth)
+    sizes = automatic.signal_sizes(model, tracked, demand.size * slack, bandwidth)
     for name, (field, of) in _SCALES.items():
         if (value := chosen[name]) is not None:
             sizes = dataclasses.replace(

@@ -57,10 +57,14 @@ class SystemSettings(Section):
     file: str | None = None
 
 
-class ModelSettings(SystemSettings):
-    path = "model"
+class DelayedSettings(SystemSettings):
     x0: Numbers | None = None
     dead_time: Entries | None = None
+
+
+class ModelSettings(DelayedSettings):
+    path = "model"
+    noise_input: Numbers | None = None
 
 
 class ControllerSettings(SystemSettings):
@@ -76,7 +80,7 @@ class ControllerSettings(SystemSettings):
     parameters: dict[str, Numbers] = {}
 
 
-class PlantSettings(ModelSettings):
+class PlantSettings(DelayedSettings):
     path = "plant"
     inputs: list[str] | None = None
     outputs: list[str] | None = None

@@ -35,6 +35,8 @@ class Demand:
         duration: how long it lasts, if it says.
         hold: the time between its late jumps, each of which is a step to settle.
         held: the channels that ask for no change, and whose size is borrowed.
+        resting: the operating point that sizes are taken from.
+        tolerance: the final error that is asked of each channel, if any is.
     """
 
     size: np.ndarray
@@ -42,6 +44,14 @@ class Demand:
     duration: float | None
     hold: float
     held: np.ndarray
+    resting: np.ndarray
+    tolerance: np.ndarray | None = None
+
+    def allowed(self, threshold: float) -> np.ndarray:
+        """The final error to design for. An output that is only held is otherwise judged against its upsets."""
+        if self.tolerance is not None:
+            return self.tolerance
+        return np.where(self.held, np.inf, threshold * self.size)
 
 
 def reference_columns(specification: Specification) -> int | None:
@@ -116,7 +126,7 @@ def demand(reference: Reference, resting: np.ndarray, duration: float | None, ru
             moves[edges[edges > 1500] - 1501] = 0
             hold = float(np.median(np.diff(edges, prepend=0, append=len(times)))) * times[1]
         speed = float(np.linalg.norm(moves) / (np.linalg.norm(late) or 1) / times[1])
-    return Demand(np.where(size > 0, size, size.max() or 1.0), speed, lasts, hold, size == 0)
+    return Demand(np.where(size > 0, size, size.max() or 1.0), speed, lasts, hold, size == 0, resting)
 
 
 def jumps(values: np.ndarray) -> np.ndarray:

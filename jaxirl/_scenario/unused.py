@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxirl._base.programs import unused_entries
 from jaxirl._loop.simulation import Simulation
+from jaxirl._scenario.laws.registry import kind_of
 from jaxirl._scenario.schema import all_keys
 from jaxirl._scenario.specification import Specification
 from jaxirl._systems.reference import reached
@@ -28,6 +29,11 @@ def given_keys(data: Mapping[str, Any], prefix: str = "") -> Iterator[str]:
 
 def unused_keys(specification: Specification, used: Collection[str]) -> list[str]:
     exempt = (*_LABELS, "reference.name", *(_OF_A_FILE if "name" in specification.data.get("reference", {}) else ()))
+    settings = specification.settings
+    if not kind_of(settings).is_designed:
+        # The desired model is then only there to choose the timing from.
+        timed = settings.simulation.has("duration") and (settings.simulation.has("dt") or settings.controller.has("dt"))
+        used = {key for key in used if not key.startswith("model." if timed else "model.x0")}
     return [key for key in given_keys(specification.data) if key not in used and key not in exempt]
 
 

@@ -4,7 +4,11 @@ import numpy as np
 import scipy.special
 import xarray as xr
 
+from jaxirl._verdict.stability import is_unstable
+
 _CHANCE, _LOWER_ERROR = 0.05, 0.9
+# So many times the frozen start's error is plainly worse.
+MORE_ERROR = 1.1
 
 
 def _passes_more_often(first: np.ndarray, second: np.ndarray) -> bool:
@@ -51,3 +55,25 @@ def whether_learning_paid(data: xr.Dataset, learning: list[str], counted: np.nda
             f"Learning paid on this plant: {fared(best(closer))}, with {saved:.0%} less error than frozen.",
         )
     return False, f"Learning did not pay on this plant: at best, {fared(best(learning))}, and {against}."
+
+
+def harm(data: xr.Dataset, learning: list[str], counted: np.ndarray) -> dict[str, list[str]]:
+    """For each law that did worse than the frozen start, in which ways."""
+    data = data.isel(run=counted.all(axis=0))
+    if "frozen" not in data.law or not data.sizes["run"]:
+        return {}
+    frozen, found = data.sel(law="frozen"), {}
+    for law in learning:
+        own, ways = data.sel(law=law), []
+        if own.meets.mean() < frozen.meets.mean():
+            ways.append(f"{float(own.meets.mean()):.1%} of its runs pass against {float(frozen.meets.mean()):.1%}")
+        if "stability" in data:
+            more, usual = (is_unstable(each.stability.values).mean() for each in (own, frozen))
+            if more > usual:
+                ways.append(f"{more:.1%} end unstable against {usual:.1%}")
+        error, usual = (float(np.median(each.overall_rmse)) for each in (own, frozen))
+        if error > MORE_ERROR * usual:
+            ways.append(f"its median error is {error:.3g} against {usual:.3g}")
+        if ways:
+            found[law] = ways
+    return found

@@ -1,6 +1,6 @@
 """What a reader must know to take a study's shares for what they are."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ from jaxirl._base.text import counted
 from jaxirl._base.wording import either
 from jaxirl._scenario import build
 from jaxirl._scenario.specification import Specification
-from jaxirl._scenario.unused import unused_keys, unused_notes
+from jaxirl._scenario.unused import given_keys, unused_keys, unused_notes
 from jaxirl._study.cell import Cell
 from jaxirl._study.definition import Definition
 from jaxirl._study.drawing import drawing_notes
@@ -25,16 +25,19 @@ EARLIER_VERDICTS = {
 _MOST_CELLS_NOTED = 16
 
 
-def cell_notes(specifications: Sequence[Specification], cells: Sequence[Cell]) -> list[str]:
-    """On the task, on how plants are drawn, and on whatever none of these cells uses."""
+def cell_notes(
+    specifications: Sequence[Specification], cells: Sequence[Cell], added: Collection[str] = ()
+) -> list[str]:
+    """On the task, on how plants are drawn, and on whatever none of these cells uses, but for keys that were `added`."""
     found = []
     for number in np.unique(np.linspace(0, len(cells) - 1, _MOST_CELLS_NOTED).astype(int)):
         specification, cell = specifications[number], cells[number]
         # A note on the design is about one cell, and would repeat for the next with other figures.
         found += build.task_notes(specification, cell.simulation, of_design=number == 0)
         found += drawing_notes(specification, cell.simulation.plant, cell.sampler)
-    used = frozenset().union(*(cell.used for cell in cells))
-    unused = [*unused_keys(specifications[0], used), *build.idle_numbers(specifications[0], cells[0].simulation)]
+    each = [unused_keys(specification, cell.used) for specification, cell in zip(specifications, cells, strict=True)]
+    unused = [key for key in each[0] if key not in added and all(key in keys for keys in each)]
+    unused += build.idle_numbers(specifications[0], cells[0].simulation)
     found += unused_notes(unused, [specification.settings.law for specification in specifications])
     return list(dict.fromkeys(found))
 
@@ -42,7 +45,8 @@ def cell_notes(specifications: Sequence[Specification], cells: Sequence[Cell]) -
 def notes(definition: Definition) -> list[str]:
     grid = definition.grid
     first = grid.cells[0]
-    found = cell_notes(grid.specifications, grid.cells) + (nature_notes(grid.cells[-1]) or nature_notes(first))
+    added = set(given_keys(definition.base.data)) - set(given_keys(definition.specification.data))
+    found = cell_notes(grid.specifications, grid.cells, added) + (nature_notes(grid.cells[-1]) or nature_notes(first))
     found += [f"The sweep of {key} changes nothing: all its values give the same runs." for key in grid.idle_keys()]
     repeating = [cell for cell in grid.cells if not cell.differing(definition.runs).all()]
     if repeating:

@@ -62,7 +62,7 @@ def first_order(parameters: np.ndarray, outcomes: np.ndarray, determined: bool =
     for column, label in enumerate(labels):
         share, means = explained(y, label)
         # Bins blur a sharp edge. Where one parameter explains most, neighbouring runs place that edge better.
-        if np.any(share > _MOST / 2) and len(np.unique(parameters[:, column])) == runs:
+        if np.any(share > _MOST / 2) and len(np.unique(parameters[:, column])) == runs > bins:
             steps = np.diff(y[:, np.argsort(parameters[:, column])], axis=1)
             finer = 1 - np.mean(steps**2, axis=1) / 2
             share = np.where((share > _MOST / 2) & (finer > _MOST), finer, share)

@@ -17,17 +17,21 @@ from jaxirl._loop.simulation import Outcome, Simulation
 from jaxirl._scenario.labels import Labels
 from jaxirl._scenario.laws.kind import Kind
 from jaxirl._study.layouts import is_brief, work_per_step
+from jaxirl._study.payoff import MORE_ERROR
 from jaxirl._verdict import reporting
 from jaxirl._verdict.advice import advice
-from jaxirl._verdict.judgement import judge
+from jaxirl._verdict.judgement import NOT_SIMULATED, judge
 from jaxirl._verdict.linearisation import final_loop
-from jaxirl._verdict.metrics import can_check_stability, summarised
+from jaxirl._verdict.metrics import Measure, can_check_stability, summarised
+from jaxirl._verdict.stability import is_stable
 
 _SNAPSHOTS, _SNAPSHOT_NUMBERS = 2000, 4_000_000
-_COMPARED = ("tracking_rmse", "observer_rmse", "tracks")
+# A final error under this share of what is allowed is as good as none, however it compares.
+_NEGLIGIBLE = 0.1
+_COMPARED = ("tracking_rmse", "observer_rmse", "overall_rmse", "tracks")
 _CHANNELS = {"x": "state", "y": "output", "measurement": "output", "estimate": "output", "reference": "tracked"}
 _CHANNELS |= {"model_state": "model_state_index"} | dict.fromkeys(
-    ("in_charge", "watched_error", "alarm_level", "evidence"), "watch"
+    ("in_charge", "on_trial", "watched_error", "alarm_level", "evidence"), "watch"
 )
 
 
@@ -66,6 +70,8 @@ def run_in_full(
         else:
             beside = {name: getattr(outcome, name) for name in _COMPARED}
         report |= {f"frozen_{name}": value.item() for name, value in beside.items()}
+        if baseline is not simulation.controller:
+            report["worse_than_frozen"] = _how_worse(report, other, index)
         report |= kind.report(simulation, outcome)
         report["advice"] = report.get("advice") or advice(kind, simulation, outcome, report)
     data = _dataset(simulation, outcome)
@@ -75,6 +81,35 @@ def run_in_full(
         data["loop_gain"] = (("frequency", "input"), np.abs(gains))
         data["loop_phase"] = (("frequency", "input"), np.degrees(np.unwrap(np.angle(gains), axis=0)))
     return _named(data, labels), report, outcome.state
+
+
+def _how_worse(report: dict[str, Any], frozen: Simulation, index: int) -> list[str]:
+    """The ways in which a run did worse than its baseline."""
+    if report["status"] in NOT_SIMULATED:
+        return []
+    if not report["bounded"]:
+        return ["it diverges"] if np.isfinite(report["frozen_overall_rmse"]) else []
+    ways = []
+    if report["frozen_tracks"] and not report["tracks"]:
+        ways.append("it does not track")
+    unstable = report["stability"] == "unstable"
+    missed = [name for name, found in report["requirements"].items() if found["met"] is False and name != "stable"]
+    if unstable or missed:
+        # Only now is the baseline's whole verdict worth its compilation.
+        measure = Measure(0, stability=unstable)
+        with jax.enable_x64(True):
+            metrics = for_one_run(measure, is_brief(frozen))(frozen, (np.asarray(index), {}))
+        metrics = measure.finish(jax.tree.map(lambda x: np.asarray(x)[None], metrics))
+        if unstable and is_stable(metrics["stability"][0]):
+            ways.append("its final loop is unstable")
+        ways += [f"it misses {name}" for name in missed if metrics[f"meets_{name}"][0]]
+    errors = {"overall_rmse": "error over the whole run"}
+    if report["error_ratio"] > _NEGLIGIBLE:
+        errors["tracking_rmse"] = "final error"
+    for name, words in errors.items():
+        if report[name] > MORE_ERROR * report[f"frozen_{name}"]:
+            ways.append(f"its {words} is {report[name]:.3g} against {report[f'frozen_{name}']:.3g}")
+    return ways
 
 
 def _named(data: xr.Dataset, labels: Labels) -> xr.Dataset:

@@ -6,7 +6,10 @@ import numpy as np
 
 from jaxirl._design import corrections, weights
 from jaxirl._design.baselines import AssumptionError, integral_critic
-from jaxirl._learning.identification import Identifier
+from jaxirl._design.system import System
+from jaxirl._learning.growth import GrowthGuard
+from jaxirl._learning.guards import AlarmGuard
+from jaxirl._learning.identification import REOPENING, Identifier
 from jaxirl._loop.guarded import Guarded
 from jaxirl._loop.protocol import Policy, Wiring
 from jaxirl._loop.simulation import Outcome, Simulation
@@ -20,6 +23,33 @@ from jaxirl._scenario.specification import Specification
 _MOST_STATES, _MOST_TOLD = 120, 4
 # The share of the allowed error that is always expected, beside the sensor's noise.
 _FLOOR = 0.3
+# The deviation in a sample of upsets that nobody declared, at the inputs, and their share that reaches every state.
+_KICK, _EVERYWHERE = 1e-2, 1e-3
+
+
+def _upsets(plan: Plan, seen: System) -> np.ndarray:
+    """The covariance that they add to the filter's states in a sample."""
+    covariance = _KICK**2 * (seen.B @ seen.B.T + _EVERYWHERE * np.eye(len(seen.A)))
+    if plan.declared.process is not None:
+        scaled = plan.declared.process / plan.sizes.state[:, None]
+        covariance[: len(scaled), : len(scaled)] += plan.dt * scaled @ scaled.T
+    return covariance
+
+
+def _changeovers(simulation: Simulation, outcome: Outcome) -> list[dict[str, Any]]:
+    """Each time that a learnt policy was put in charge, or that the designed one was put back."""
+    signals = {name: x[: int(outcome.bounded_samples)] for name, x in outcome.signals.items()}
+    in_charge = signals["in_charge"][:, 0]
+    on_trial = signals.get("on_trial", signals["in_charge"])[:, 0]
+    changes = []
+    for k in np.flatnonzero((np.diff(on_trial) > 0) | (np.diff(in_charge) < 0)):
+        excess = signals["watched_error"][k, 0] / signals["alarm_level"][k, 0] * simulation.parameters()["alarm"]
+        why = f"the error had grown to {excess:.3g} times what the design expects, and the fit offered a better policy"
+        if not in_charge[k + 1]:
+            why = "the learnt policy did not pass its trial"
+        to = "learnt" if in_charge[k + 1] else "designed"
+        changes.append({"time": float(signals["time"][k + 1]), "to": to, "why": why})
+    return changes
 
 
 class GuardedKind(ThreeLoops):
@@ -39,7 +69,7 @@ class GuardedKind(ThreeLoops):
         S = integral_critic(seen, tracked, Q, R, fade)
         identifier = Identifier(
             np.hstack([seen.A, seen.B]),
-            corrections.likely_errors(plan.model, sizes, plan.declared.delay, plan.dt),
+            corrections.likely_errors(plan.model, sizes, plan.declared.delay, plan.dt, learning.rules > 2),
             seen.C,
             seen.C[tracked],
             (plan.declared.noise / sizes.outputs) ** 2,
@@ -47,42 +77,35 @@ class GuardedKind(ThreeLoops):
             R,
             S[:f, :f] + S[:f, f:] @ weights.greedy(S, f),
             np.asarray(fade),
+            _upsets(plan, seen),
+            np.asarray(REOPENING),
         )
         return learners | {"identifier": identifier}, choices
 
     def policy(self, specification: Specification, design: Design, wiring: Wiring) -> Policy:
         plan, identifier, settings = design.plan, design.parts["identifier"], specification.settings
         noise, start = identifier.sensor[list(plan.tracked)].sum(), wiring.model.x0 / plan.sizes.state
+        numbers = (settings.learning.alarm, settings.learning.evidence)
+        numbers += (np.sqrt(noise + (_FLOOR * settings.simulation.threshold) ** 2), plan.bandwidth * plan.dt)
+        guard = (GrowthGuard if settings.learning.rules > 2 else AlarmGuard)(*map(np.asarray, numbers))
         return Guarded(
             **vars(super().policy(specification, design, wiring)),
             identifier=identifier,
             input_scale=plan.sizes.inputs,
             output_scale=plan.sizes.outputs,
             first_state=np.pad(start, (0, len(identifier.dynamics) - len(start))),
-            alarm=np.asarray(settings.learning.alarm),
-            evidence=np.asarray(settings.learning.evidence),
-            floor=np.sqrt(noise + (_FLOOR * settings.simulation.threshold) ** 2),
-            pace=np.asarray(plan.bandwidth * plan.dt),
+            guard=guard,
         )
 
     def report(self, simulation: Simulation, outcome: Outcome) -> dict[str, Any]:
-        signals, last = outcome.signals, int(outcome.bounded_samples)
-        changes, account = [], []
-        for k in np.flatnonzero(np.diff(signals["in_charge"][:last, 0])):
-            excess = float(
-                signals["watched_error"][k, 0] / signals["alarm_level"][k, 0] * simulation.parameters()["alarm"]
-            )
-            time, learnt = float(signals["time"][k + 1]), bool(signals["in_charge"][k + 1, 0])
-            why = (
-                f"the error was {excess:.3g} times what the design expects, and the fit's correction to the model "
-                f"was {signals['evidence'][k, 0] ** 0.5:.3g} times its own doubt"
-                if learnt
-                else "the error had grown under the learnt policy"
-            )
-            changes.append({"time": time, "to": "learnt" if learnt else "designed", "why": why})
-            account.append(
-                f"At t = {time:.4g} s it changed {'over to the learnt policy' if learnt else 'back'}: {why}."
-            )
+        changes = _changeovers(simulation, outcome)
+        verbs = {"learnt": "over to the learnt policy", "designed": "back"}
+        account = [f"At t = {x['time']:.4g} s it changed {verbs[x['to']]}: {x['why']}." for x in changes]
+        if not changes and np.any(outcome.signals["watched_error"] > outcome.signals["alarm_level"]):
+            account = [
+                "It never changed over. The error passed its alarm level, but either it did not keep growing, as a "
+                "disturbance does not, or the fit gave no stable policy."
+            ]
         if len(account) > _MOST_TOLD:
             account[_MOST_TOLD - 1 : -1] = [f"It changed {len(account) - _MOST_TOLD} more times before the last."]
         account = account or ["It never changed over: the measurements gave no cause to leave the designed controller."]

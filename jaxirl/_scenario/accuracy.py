@@ -1,0 +1,150 @@
+"""Change an automatic design until it keeps its tolerances under the declared process noise and load."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxirl._base.errors import InputError
+from jaxirl._design import robustness
+from jaxirl._scenario import caution, surroundings, usage
+from jaxirl._scenario.plan import Plan, make_plan
+from jaxirl._scenario.plants import Plants
+from jaxirl._scenario.specification import Specification
+
+# The design aims at this share of what is allowed, since a real plant and one run's noise both differ from the model's.
+_AIM = 0.6
+_FASTER, _MOST_STEPS = 1.6, 10
+# The search ends after this many designs that are no better than the best, and skips runs of more samples than this.
+_PATIENCE, _MOST_SAMPLES = 2, 60_000
+# The most by which one output's weight is raised in one step, against the others'.
+_MOST_EMPHASIS = 2.0
+
+
+class Trial(NamedTuple):
+    """Attributes:
+    errors: the final RMS error of each tracked output on the desired model, over what is allowed for it.
+    obstacle: the declared delay or limit that the design is too fast for, if any.
+    """
+
+    plan: Plan
+    errors: np.ndarray
+    obstacle: str
+
+    @property
+    def worst(self) -> float:
+        return float(self.errors.max())
+
+
+def accurate_plan(specification: Specification, plants: Plants) -> Plan:
+    """The cautious plan if that is accurate enough, and otherwise the nearest that is."""
+    plan, settings = caution.cautious_plan(specification, plants), specification.settings
+    declared = plan.declared
+    asked = declared.process is not None or declared.load is not None or plan.demand.tolerance is not None
+    if not asked or plan.paper or plan.notes or plan.steps > _MOST_SAMPLES:
+        return plan
+    threshold = settings.simulation.threshold
+    allowed = plan.demand.allowed(threshold)
+    first = Trial(plan, _final_errors(plan) / allowed, "")
+    notes = _holding_notes(plan)
+    if first.worst <= _AIM or notes or not np.isfinite(first.worst):
+        return dataclasses.replace(plan, design_notes=(*plan.design_notes, *notes))
+
+    trials = [first]
+    if not settings.learning.has("bandwidth"):
+        search = _Search(specification, plants, first, allowed)
+        trials += search.along(_FASTER)
+        if min(trial.worst for trial in trials) >= first.worst:
+            trials += search.along(1 / _FASTER)
+    best = min((trial for trial in trials if not trial.obstacle), key=lambda trial: trial.worst)
+    # A faster loop is less robust, and is not worth having if it still misses.
+    chosen = best if best.worst <= 1 else first
+    notes = _notes(first, chosen, best, [trial.obstacle for trial in trials if trial.obstacle])
+    return dataclasses.replace(chosen.plan, design_notes=(*chosen.plan.design_notes, *notes))
+
+
+class _Search:
+    def __init__(self, specification: Specification, plants: Plants, first: Trial, allowed: np.ndarray) -> None:
+        self.specification, self.plants, self.first, self.allowed = specification, plants, first, allowed
+        self.threshold = specification.settings.simulation.threshold
+        self.usual = caution.assess(first.plan, self.threshold)
+        self.usual_excesses = caution.excesses(self.usual, self.usual, first.plan)
+
+    def along(self, factor: float) -> list[Trial]:
+        """Designs whose bandwidths step by a factor, each with more weight on the outputs that were furthest off."""
+        trials, last, stale = [], self.first, 0
+        emphasis = np.ones(len(self.allowed))
+        for step in range(1, _MOST_STEPS + 1):
+            emphasis /= np.clip(np.sqrt(last.errors / last.worst), 1 / _MOST_EMPHASIS, 1) ** (last.errors < _AIM / 2)
+            trial = self._trial(float(f"{self.first.plan.bandwidth * factor**step:.2g}"), emphasis / emphasis.min())
+            if trial is None:
+                break
+            improves = not trial.obstacle and trial.worst < min(each.worst for each in (self.first, *trials))
+            stale = 0 if improves else stale + 1
+            trials.append(trial)
+            if (improves and trial.worst <= _AIM) or stale > _PATIENCE:
+                break
+            last = trial if np.isfinite(trial.worst) else last
+        return trials
+
+    def _trial(self, bandwidth: float, slack: np.ndarray) -> Trial | None:
+        try:
+            plan = make_plan(self.specification, self.plants, bandwidth, slack)
+        except InputError:
+            return None
+        if plan.steps > _MOST_SAMPLES:
+            return None
+        if plan.bandwidth * plan.dt > 1:
+            return Trial(plan, np.full(len(slack), np.inf), "the sample time")
+        found = caution.assess(plan, self.threshold)
+        if not caution.keeps_margins(found, self.usual):
+            return Trial(plan, np.full(len(slack), np.inf), "the stability margins")
+        excesses = caution.excesses(found, self.usual, plan)
+        over = [name for name, excess in excesses.items() if excess > max(self.usual_excesses[name], 1)]
+        return Trial(plan, _final_errors(plan) / self.allowed, f"the {over[0]}" if over else "")
+
+
+@usage.unrecorded()
+def _final_errors(plan: Plan) -> np.ndarray:
+    if (actors := caution.frozen_actors(plan)) is None:
+        return np.full(len(plan.tracked), np.inf)
+    wanted = surroundings.sampled(plan.reference, np.arange(plan.steps) * plan.dt) - plan.demand.resting
+    scored = np.arange(plan.steps) >= 3 * plan.steps // 4 if plan.settled is None else plan.settled
+    return robustness.final_errors(plan.model.sampled(plan.dt), plan.tracked, actors, plan.declared, wanted, scored)
+
+
+def _holding_notes(plan: Plan) -> list[str]:
+    """Whether the limits leave room to cancel the load and hold a step, where the inputs for that are unique."""
+    declared = plan.declared
+    if declared.load is None or plan.reference.kind != "step" or len(plan.tracked) != len(declared.load):
+        return []
+    gain = plan.model.outputs(plan.tracked).response(1e-6 * plan.bandwidth).real
+    level = plan.reference.offset + plan.reference.amplitude - plan.demand.resting
+    needed = np.linalg.lstsq(gain, level)[0] - declared.load
+    lower, upper = declared.limits.lower, declared.limits.upper
+    if (lower is None or np.all(needed >= lower)) and (upper is None or np.all(needed <= upper)):
+        return []
+    listed = ", ".join(f"{value:.3g}" for value in needed)
+    return [f"No design can hold the reference under this load: that takes an input of {listed}, beyond the limits."]
+
+
+def _notes(first: Trial, chosen: Trial, best: Trial, obstacles: list[str]) -> list[str]:
+    wanted = "requirements.tolerance" if first.plan.demand.tolerance is not None else "the error that tracking allows"
+    notes = []
+    if chosen is not first:
+        notes.append(
+            f"The bandwidth was changed from {first.plan.bandwidth:g} to {chosen.plan.bandwidth:g} rad/s, to keep "
+            f"{wanted} under the declared disturbances."
+        )
+    if chosen.worst > 1:
+        held_back = f", since a faster loop is held back by {obstacles[0]}" if obstacles else ""
+        notes.append(
+            f"No design was found that meets {wanted} under the declared disturbances and limits. On the desired model "
+            f"this one's error is {chosen.worst:.3g} times that, and the best that was tried has {best.worst:.3g} "
+            f"times{held_back}."
+        )
+    elif chosen.worst > (1 + _AIM) / 2:
+        notes.append(
+            f"The design only just meets {wanted}: its error on the desired model is {chosen.worst:.0%} of it."
+        )
+    return notes
