@@ -28,7 +28,7 @@ _MOST_CELLS_NOTED = 16
 def cell_notes(
     specifications: Sequence[Specification], cells: Sequence[Cell], added: Collection[str] = ()
 ) -> list[str]:
-    """On the task, on how plants are drawn, and on whatever none of these cells uses, but for keys that were `added`."""
+    """On the task, on how plants are drawn, and on whatever no cell uses, but for keys that were `added`."""
     found = []
     for number in np.unique(np.linspace(0, len(cells) - 1, _MOST_CELLS_NOTED).astype(int)):
         specification, cell = specifications[number], cells[number]

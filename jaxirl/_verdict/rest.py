@@ -16,7 +16,7 @@ from jaxirl._loop.closed_loop import ClosedLoop, World
 from jaxirl._loop.simulation import Outcome, Simulation
 
 _QUARTERS = 4
-# In shares of a signal's size: motion that is none at all, and motion that is small if it also halves in a quarter of the run.
+# In shares of a signal's size: motion that is none at all, and motion that is small if it halves in a quarter run.
 _STILL, _SMALL, _DYING = 1e-6, 0.02, 0.5
 
 
