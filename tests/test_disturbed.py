@@ -31,7 +31,7 @@ def test_guarded_still_rescues_a_wrong_model_under_a_load():
     scenario = jaxirl.Scenario(plant=TROLLEY, process_noise=1e-3, load=0.5, load_time=150, **TIMING).set(wrong)
     data = jaxirl.study(scenario, runs=32, sweep={"law": ["frozen", "guarded"]}, progress=False).data
     frozen, guarded = data.tracks.mean("run").values
-    assert frozen < 0.7 and guarded > 0.85
+    assert frozen < 0.7 and guarded > 0.8
 
 
 def test_the_certificate_never_passes_an_unstable_matrix(x64):

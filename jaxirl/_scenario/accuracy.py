@@ -76,7 +76,9 @@ class _Search:
         emphasis = np.ones(len(self.allowed))
         for step in range(1, _MOST_STEPS + 1):
             emphasis /= np.clip(np.sqrt(last.errors / last.worst), 1 / _MOST_EMPHASIS, 1) ** (last.errors < _AIM / 2)
-            trial = self._trial(float(f"{self.first.plan.bandwidth * factor**step:.2g}"), emphasis / emphasis.min())
+            least = min(each.worst for each in (self.first, *trials) if not each.obstacle)
+            bandwidth = float(f"{self.first.plan.bandwidth * factor**step:.2g}")
+            trial = self._trial(bandwidth, emphasis / emphasis.min(), least > (1 + _AIM) / 2)
             if trial is None:
                 break
             improves = not trial.obstacle and trial.worst < min(each.worst for each in (self.first, *trials))
@@ -87,7 +89,7 @@ class _Search:
             last = trial if np.isfinite(trial.worst) else last
         return trials
 
-    def _trial(self, bandwidth: float, slack: np.ndarray) -> Trial | None:
+    def _trial(self, bandwidth: float, slack: np.ndarray, is_needed: bool) -> Trial | None:
         try:
             plan = make_plan(self.specification, self.plants, bandwidth, slack)
         except InputError:
@@ -97,7 +99,9 @@ class _Search:
         if plan.bandwidth * plan.dt > 1:
             return Trial(plan, np.full(len(slack), np.inf), "the sample time")
         found = caution.assess(plan, self.threshold)
-        if not caution.keeps_margins(found, self.usual):
+        # A stated tolerance that is still at risk is worth some margin, as long as that does not get thin.
+        affordable = is_needed and plan.demand.tolerance is not None and not found.margins.thin
+        if not affordable and not caution.keeps_margins(found, self.usual):
             return Trial(plan, np.full(len(slack), np.inf), "the stability margins")
         excesses = caution.excesses(found, self.usual, plan)
         over = [name for name, excess in excesses.items() if excess > max(self.usual_excesses[name], 1)]
