@@ -19,6 +19,8 @@ _FASTER, _MOST_STEPS = 1.6, 10
 _PATIENCE, _MOST_SAMPLES = 2, 60_000
 # The most by which one output's weight is raised in one step, against the others'.
 _MOST_EMPHASIS = 2.0
+# A stated tolerance that is still at risk is worth giving up margins, down to this disk margin.
+_LEAST_DISK = 0.4
 
 
 class Trial(NamedTuple):
@@ -99,8 +101,7 @@ class _Search:
         if plan.bandwidth * plan.dt > 1:
             return Trial(plan, np.full(len(slack), np.inf), "the sample time")
         found = caution.assess(plan, self.threshold)
-        # A stated tolerance that is still at risk is worth some margin, as long as that does not get thin.
-        affordable = is_needed and plan.demand.tolerance is not None and not found.margins.thin
+        affordable = is_needed and plan.demand.tolerance is not None and found.margins.disk >= _LEAST_DISK
         if not affordable and not caution.keeps_margins(found, self.usual):
             return Trial(plan, np.full(len(slack), np.inf), "the stability margins")
         excesses = caution.excesses(found, self.usual, plan)
