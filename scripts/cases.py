@@ -13,11 +13,11 @@ import numpy as np
 from rivals.problem import LOOPS, Problem, window_arrays
 
 import jaxirl
+from jaxirl._assembly import design
 from jaxirl._base.cores import usable_cores
 from jaxirl._batching import tiles
+from jaxirl._loop.differentiable import differentiable_roll_out
 from jaxirl._loop.roll_out import Recording
-from jaxirl._loop.simulate import guarded_roll_out
-from jaxirl._scenario import build
 from jaxirl._study import execution
 from jaxirl._study.cell import make_cell
 from jaxirl._study.layouts import choose_layout
@@ -39,7 +39,7 @@ def study(
 
     def call() -> np.ndarray:
         if "Q" in sweep:  # Otherwise only the first call would design its cells.
-            build._design.cache_clear()
+            design._design.cache_clear()
         with tempfile.TemporaryDirectory() as folder:
             found = jaxirl.study(scenario, runs=runs, sweep=sweep, stability=stability, out=folder, progress=False)
         return found.data[metric].values.ravel()[:runs]
@@ -135,7 +135,7 @@ def control_pid(runs: int) -> Case:
 def weight_gradient(simulation: jaxirl.Simulation, run: Any, unrolled: int = 1) -> Any:
     def error(values: dict[str, Any]) -> Any:
         moved = with_plant(simulation, run[1]).replace(values)
-        return guarded_roll_out(moved, run=run[0], recording=Recording(unrolled=unrolled)).tracking_rmse
+        return differentiable_roll_out(moved, run=run[0], recording=Recording(unrolled=unrolled)).tracking_rmse
 
     found = jax.grad(error)(
         {name: x for name, x in simulation.parameters().items() if name.endswith(("critic", "actor"))}

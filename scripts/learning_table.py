@@ -19,7 +19,7 @@ import scipy.linalg
 import xarray as xr
 
 import jaxirl
-from jaxirl._loop.step_response import SETTLING_BAND
+from jaxirl._design.robustness import SETTLING_BAND
 
 PLANTS = (
     "ctms_aircraft_pitch", "ctms_dc_motor_speed", "ctms_dc_motor_position", "carex_double_integrator",

@@ -42,7 +42,7 @@ def main(folder: str, runs: str = "64") -> None:
             print(f"| {path.stem} | {'| ' * (len(LAWS) + 1)}{error} |")
             continue
         cells = [
-            f"{'yes' if tracks else 'no'}, {share:.0%}" + f" ({cause})" * bool(cause)
+            f"{'yes' if tracks else 'no'}, {share:.0%}" + (f" ({cause})" if cause else "")
             for tracks, share, cause in results
         ]
         said = " ".join(note.split(". ")[0] + "." for note in notes)

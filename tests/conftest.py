@@ -9,6 +9,8 @@ import pytest
 import jaxirl
 
 matplotlib.use("Agg")
+# A silent promotion would turn a float32 run into a float64 one.
+jax.config.update("jax_numpy_dtype_promotion", "strict")
 hypothesis.settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 hypothesis.settings.load_profile("quick")
 
@@ -23,7 +25,7 @@ def compilation_cache(tmp_path_factory):
     os.environ.update(
         JAX_COMPILATION_CACHE_DIR=folder, JAX_COMPILATION_CACHE_MAX_SIZE=str(2**30), OPENBLAS_NUM_THREADS="1"
     )
-    jaxirl.use_compilation_cache(folder)
+    return jaxirl.use_compilation_cache(folder)
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxirl
-from jaxirl._scenario.schema import all_keys
+from jaxirl._assembly.schema import SCHEMA
 
 LOOPS = ("observer", "closed_loop", "model_following")
 
@@ -86,7 +86,7 @@ _VALUES = {
 }  # fmt: skip
 # These only name things, or choose what the walk itself varies.
 _LABELS = ("format", "law", "rules", "name", "roots", "inputs", "outputs", "states")
-KEYS = [key for key in all_keys() if key.rpartition(".")[2] not in _LABELS]
+KEYS = [key for key in SCHEMA.keys if key.rpartition(".")[2] not in _LABELS]
 
 
 def changed_value(key, law):

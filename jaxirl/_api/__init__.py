@@ -1,1 +1,1 @@
-"""The functions and result objects that users call."""
+"""The public functions and result objects."""

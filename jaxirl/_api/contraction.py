@@ -1,70 +1,45 @@
 """The check of the paper's Theorem 2."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from jaxirl._api.result import Result
-from jaxirl._base.text import table
-from jaxirl._files import results
-from jaxirl._study.contraction import weight_errors
+from jaxirl._base.types import Axes
+from jaxirl._files.results import dataset_bytes
+from jaxirl._laws.public import weight_errors
+from jaxirl._reports.contraction import ContractionView
+from jaxirl._reports.figures import theorem
+from jaxirl._study.stamp import stamp
 
 
 class Contraction(Result):
-    """Attributes:
-    data: `error_ratio`, the final weight error over the first, and `predicted_edge`.
+    """Where the projection law shrinks the weight error, over σ and α.
+
+    Attributes:
+        data: `error_ratio`, the final weight error over the first, and `predicted_edge`.
     """
+
+    _saves_report = False
 
     def __init__(self, data: xr.Dataset) -> None:
         self.data = data
+        self._view = ContractionView(data)
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Axes | Iterable[Axes] | None = None) -> list[Axes]:
         """Draw the critic's and the actor's error over σ and α, with the predicted edge.
 
         Args:
             ax: axes to divide, or two; by default a new figure.
         """
-        from jaxirl._plots.study import contraction
-
-        return contraction(self.data, ax)
-
-    def _figures(self) -> dict[str, Callable[[Any], Any]]:
-        return {"contraction": self.plot}
+        return theorem.growth(self.data, ax)
 
     def _files(self, folder: Path) -> dict[str, bytes]:
-        stamp = results.stamp("contraction", {}, self.data.attrs["seed"])
-        return {"contraction.nc": results.dataset_bytes(self.data.assign_attrs(stamp))}
-
-    def _report(self) -> dict[str, Any]:
-        data = self.data
-        contracts = (data.error_ratio < 1 - 1e-9).all("trial")
-        largest = data.sigma.where(contracts).fillna(0).max("sigma")
-        predicted = (data.sigma > 0) & (data.sigma < data.predicted_edge * (1 - 1e-9))
-        edges = {name: largest.sel(weights=name).values for name in ("critic", "actor")}
-        agreement = float((contracts == predicted).mean())
         return {
-            "alpha": data.alpha.values,
-            "predicted_edge": data.predicted_edge.values,
-            **edges,
-            "agreement": agreement,
+            "contraction.nc": dataset_bytes(self.data.assign_attrs(stamp("contraction", {}, self.data.attrs["seed"])))
         }
-
-    def _summary(self) -> str:
-        report, every = self._report(), -(-self.data.sizes["alpha"] // 5)
-        rows = list(
-            zip(*(report[name][::every] for name in ("alpha", "predicted_edge", "critic", "actor")), strict=True)
-        )
-        return "\n".join(
-            [
-                "The weight error on a consistent regression with ‖z‖² = "
-                f"{self.data.attrs['energy']:g}, apart from the loop",
-                table(["alpha", "predicted edge", "largest σ that contracts: critic", "actor"], rows),
-                f"It contracts where predicted, and only there, at {report['agreement']:.1%} of the grid.",
-            ]
-        )
 
 
 def contraction(
@@ -83,7 +58,11 @@ def contraction(
         energy: ‖z‖² of every regressor, which puts the predicted edge at σ = 2(1 + α/energy).
         trials: random regressions for each pair.
         seed: of those regressions.
+
+    Example:
+        >>> jaxirl.contraction(sigma=[1.0, 1.9, 2.5], alpha=[1.0]).to_dict()["critic"]
+        [1.9]
     """
-    sigmas: Any = np.arange(1, 81) / 20 if sigma is None else sigma
-    alphas: Any = np.geomspace(0.01, 100, 33) if alpha is None else alpha
+    sigmas = np.arange(1, 81) / 20 if sigma is None else sigma
+    alphas = np.geomspace(0.01, 100, 33) if alpha is None else alpha
     return Contraction(weight_errors(sigmas, alphas, energy, trials, seed))

@@ -1,42 +1,37 @@
 """What a plant or a table holds, and what to expect of it."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from jaxirl._api.result import Result
 from jaxirl._api.scenario import Scenario
-from jaxirl._base.text import brief, counted, listed_roots
-from jaxirl._design.system import SteadyState, System
+from jaxirl._api.sources import PlantSource
+from jaxirl._assembly.schema import SCHEMA
+from jaxirl._base.types import Plain
 from jaxirl._files import plants
 from jaxirl._files.reading import read_document
 from jaxirl._files.tables import Table, read_table
-from jaxirl._scenario import examples
-from jaxirl._scenario.plants import build_plants
-from jaxirl._scenario.specification import Specification
-from jaxirl._systems.ode import OdePlant
+from jaxirl._plants import examples
+from jaxirl._reports.inspection import Description, describe_plant
 
 
 class Inspection(Result):
-    """A description that prints, and that `to_dict` gives as plain data."""
+    """A description of a plant or a table, which prints and which `to_dict` gives as plain data."""
 
-    def __init__(self, facts: dict[str, Any], lines: list[str]) -> None:
-        self._facts, self._lines = facts, lines
+    _saves_report = False
 
-    def _report(self) -> dict[str, Any]:
-        return self._facts
-
-    def _summary(self) -> str:
-        return "\n".join([*self._lines, *(f"Note: {note}" for note in self._facts["notes"])])
+    def __init__(self, facts: Plain, lines: list[str]) -> None:
+        self._view = Description(facts, lines)
 
 
 def inspect(
-    source: Any,
+    source: PlantSource | Scenario,
     *,
-    time: Any = None,
-    columns: list[Any] | None = None,
+    time: str | int | None = None,
+    columns: Sequence[str | int] | None = None,
     decimal: str | None = None,
     time_unit: str | None = None,
     date_order: str | None = None,
@@ -52,17 +47,22 @@ def inspect(
         time_unit: the unit of a table's time, such as "ms", "days" or "10 ms", in place of what the file suggests.
         date_order: "day-first" or "month-first", where a table's dates leave it open.
         sheet: a workbook's sheet, by name or by number from 0.
+
+    Example:
+        >>> jaxirl.inspect(([1, -2], [1, 3, 2])).to_dict()["minimum_phase"]
+        False
     """
-    if isinstance(source, str | os.PathLike) and source not in examples.PLANTS:
+    if isinstance(source, str | os.PathLike) and not examples.is_built_in(source):
         suffix = Path(source).suffix.lower()
         if suffix not in (*plants.SUFFIXES, *plants.CODE):
             chosen = {"time_column": time, "columns": columns, "decimal": decimal}
             chosen |= {"time_unit": time_unit, "date_order": date_order, "sheet": sheet}
-            given = Specification({"plant": {}, "reference": chosen}).settings.reference
+            given = SCHEMA.validated({"plant": {}, "reference": chosen}).reference
             return _table(read_table(Path(source), given))
         if suffix == ".toml" and not {"A", "a", "num"} & set(read_document(Path(source))):
             source = Scenario(source)
-    return _plant(source if isinstance(source, Scenario) else Scenario(plant=source))
+    found = describe_plant((source if isinstance(source, Scenario) else Scenario(plant=source))._specification)
+    return Inspection(found.known, found.lines)
 
 
 def _table(table: Table) -> Inspection:
@@ -84,59 +84,3 @@ def _table(table: Table) -> Inspection:
         "notes": table.notes,
     }
     return Inspection(facts, [*lines, "As a reference it is interpolated linearly, and held past its ends."])
-
-
-def _plant(scenario: Scenario) -> Inspection:
-    built = build_plants(scenario._specification)
-    linear = not isinstance(built.plant, OdePlant)
-    system = System.of(built.nominal, built.fixed_dt)
-    (p, m), poles, holdable = system.D.shape, system.poles(), SteadyState(system).holdable()
-    zeros, unreached, unseen = (
-        system.outputs(holdable or range(p)).zeros(),
-        system.uncontrollable(),
-        system.unobservable(),
-    )
-    stabilisable, detectable = not len(system.lasting(unreached)), not len(system.lasting(unseen))
-    lasting, wrong_way = (
-        system.lasting(poles),
-        zeros[system.rates(zeros).real > 1e-9 * np.abs(system.rates(poles)).max()],
-    )
-    assumptions = {
-        "observable": not len(unseen),
-        "stabilisable": stabilisable,
-        "can_follow": stabilisable and bool(holdable),
-    }
-
-    def verdict(name: str) -> str:
-        return "holds" if assumptions[name] else "fails"
-
-    kind = "continuous" if system.dt is None else f"discrete (dt = {system.dt:g} s)"
-    sizes = ", ".join(map(counted, (len(poles), m, p), ("state", "input", "output")))
-    stability = (
-        f"It has {counted(len(lasting), 'mode')} on or past the edge of stability." if len(lasting) else "It is stable."
-    )
-    lines = [
-        f"A {kind} plant{'' if linear else ', linearised'}: {sizes}.",
-        *(f"{kind.capitalize()}: {', '.join(texts)}." for kind, texts in scenario._labels.given.items()),
-        *[f"Its inputs have a dead time of {brief(built.dead_time)} s."] * bool(built.dead_time.any()),
-        f"Poles: {listed_roots(poles, 10)}. {stability}",
-        f"Zeros{f' of outputs {list(holdable)}' * bool(holdable)}: {listed_roots(zeros, 10)}."
-        + " It is non-minimum phase, which limits its speed." * bool(len(wrong_way)),
-        f"Assumption 1, observable: {verdict('observable')}."
-        + f" No output sees {listed_roots(unseen, 10)}, so it is {'still' if detectable else 'not'} detectable."
-        * bool(len(unseen)),
-        f"Assumption 2, stabilisable: {verdict('stabilisable')}."
-        + f" No input reaches {listed_roots(unreached, 10)}." * bool(len(unreached)),
-        f"Assumption 3, can follow a constant reference: {verdict('can_follow')}. "
-        + (
-            f"Outputs {list(holdable)} are tracked by default."
-            if holdable
-            else "Every output has a zero at the origin, or no input reaches it."
-        ),
-    ]
-    facts = {"kind": "plant", **{name: getattr(system, name) for name in "ABCD"}, "dt": system.dt}
-    facts |= {name: np.column_stack([z.real, z.imag]) for name, z in (("poles", poles), ("zeros", zeros))}
-    facts |= {"dead_time": built.dead_time, **scenario._labels.given}
-    facts |= assumptions | {"stable": not len(lasting), "detectable": detectable, "controllable": not len(unreached)}
-    facts |= {"minimum_phase": not len(wrong_way), "holdable_outputs": holdable, "notes": scenario._notes}
-    return Inspection(facts, lines)

@@ -8,8 +8,9 @@ from jaxirl._api.explore import Explorer, explore
 from jaxirl._api.inspection import Inspection, inspect
 from jaxirl._api.loading import load
 from jaxirl._api.margins import Margins, margins
-from jaxirl._api.run import Run, run, simulate
+from jaxirl._api.run import Run, run
 from jaxirl._api.scenario import Scenario
+from jaxirl._api.simulation import simulate
 from jaxirl._api.sources import NonlinearPlant, ParametricPlant
 from jaxirl._api.stress import Stress, stress
 from jaxirl._api.study import study
@@ -17,10 +18,10 @@ from jaxirl._api.study_result import Study
 from jaxirl._api.tuning import Tuning, tune
 from jaxirl._base.cache import use_compilation_cache
 from jaxirl._base.errors import InputError, StorageError
-from jaxirl._learning.law import Law, Transition, Weights
-from jaxirl._loop.simulation import Outcome, Simulation
-from jaxirl._loop.user import CustomController
+from jaxirl._laws.public import CustomController, Law, Transition, Weights
+from jaxirl._loop.simulation import Simulation
 from jaxirl._study.statistics import runs_needed
+from jaxirl._verdict.outcome import Outcome
 
 __all__ = [
     "Comparison", "Contraction", "Controller", "InputError", "Inspection", "Law", "NonlinearPlant", "Outcome", "Run",

@@ -2,26 +2,28 @@
 
 import dataclasses
 import os
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Protocol, TypeAlias
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jaxirl._api.systems import system_settings
 from jaxirl._base.errors import InputError
-from jaxirl._loop.user import CustomController
-from jaxirl._scenario import examples
-from jaxirl._scenario.labels import KINDS
-from jaxirl._scenario.specification import plain
-from jaxirl._systems.ode import PlantFunction
+from jaxirl._base.types import Array, PathLike, Plain
+from jaxirl._laws.public import CustomController
+from jaxirl._plants import examples
+from jaxirl._plants.conversion import system_settings
+from jaxirl._plants.ode import PlantFunction
+from jaxirl._scenario.labels import SIGNAL_KINDS
+from jaxirl._scenario.values import plain
 
 SHAPES = ("step", "ramp", "sine", "square", "paper")
 
 
 @dataclasses.dataclass(frozen=True)
 class NonlinearPlant:
-    """dx/dt = dynamics(t, x, u, parameters), written with `jax.numpy`.
+    """A plant with dx/dt = dynamics(t, x, u, parameters), written with `jax.numpy`.
 
     Unless the scenario has a model, the desired model is its linearisation at the operating point.
 
@@ -32,12 +34,17 @@ class NonlinearPlant:
         parameters: named numbers or arrays, which a study spreads and a gradient reaches.
         output: y = output(t, x, u, parameters). By default every state is measured.
         solver: "tsit5", "dopri5" or "dopri8"; for a stiff plant "kvaerno3" or "kvaerno5".
+
+    Example:
+        >>> tank = jaxirl.NonlinearPlant(lambda t, x, u, p: u - p["outlet"] * x**0.5, [1.0], [0.5], {"outlet": 0.5})
+        >>> jaxirl.inspect(tank).to_dict()["poles"]
+        [[-0.25, 0.0]]
     """
 
     dynamics: PlantFunction
-    operating_state: Any
-    operating_input: Any
-    parameters: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    operating_state: ArrayLike
+    operating_input: ArrayLike
+    parameters: Mapping[str, ArrayLike] = dataclasses.field(default_factory=dict)
     output: PlantFunction | None = None
     solver: str = "tsit5"
 
@@ -50,18 +57,35 @@ class ParametricPlant:
         function: takes a dict of the parameters, and returns (A, B, C) or (A, B, C, D) as lists or `jax.numpy` arrays.
         parameters: their nominal values, which a study spreads and a gradient reaches.
         dt: the sample time, if the matrices are discrete.
+
+    Example:
+        >>> cart = jaxirl.ParametricPlant(lambda p: ([[-1 / p["mass"]]], [[1 / p["mass"]]], [[1]]), {"mass": 2.0})
+        >>> jaxirl.inspect(cart).to_dict()["poles"]
+        [[-0.5, 0.0]]
     """
 
-    function: Callable[[dict[str, Any]], Any]
-    parameters: Mapping[str, Any]
+    function: Callable[[dict[str, Array]], Sequence[Array]]
+    parameters: Mapping[str, ArrayLike]
     dt: float | None = None
 
 
-def function_name(function: Any) -> str:
+class LibrarySystem(Protocol):
+    """A system of python-control or SciPy."""
+
+    dt: float | None
+
+
+SystemSource: TypeAlias = PathLike | Sequence[ArrayLike] | Mapping[str, object] | LibrarySystem
+PlantSource: TypeAlias = SystemSource | NonlinearPlant | ParametricPlant
+ControllerSource: TypeAlias = SystemSource | float | CustomController
+ReferenceSource: TypeAlias = PathLike | Mapping[str, object] | tuple[ArrayLike, ArrayLike] | Callable[[Array], Array]
+
+
+def function_name(function: object) -> str:
     return getattr(function, "__name__", type(function).__name__)
 
 
-def plant_settings(key: str, source: Any) -> dict[str, Any]:
+def plant_settings(key: str, source: object) -> Plain:
     if isinstance(source, NonlinearPlant):
         fields = ("operating_state", "operating_input", "parameters", "solver")
         return plain({"function": function_name(source.dynamics)} | {name: getattr(source, name) for name in fields})
@@ -72,7 +96,7 @@ def plant_settings(key: str, source: Any) -> dict[str, Any]:
         raise InputError(
             "plant is a bare function. Give it as ParametricPlant(function, parameters), or as a NonlinearPlant."
         )
-    if isinstance(source, str) and source in examples.PLANTS:
+    if examples.is_built_in(source):
         return {"example": source}
     if isinstance(source, str | os.PathLike):
         return {"file": os.fspath(source)}
@@ -81,7 +105,7 @@ def plant_settings(key: str, source: Any) -> dict[str, Any]:
     return plain(system_settings(key, source))
 
 
-def controller_settings(source: Any) -> tuple[dict[str, Any], Any]:
+def controller_settings(source: ControllerSource) -> tuple[Plain, CustomController | None]:
     """Its settings, and the object itself if it is code."""
     if isinstance(source, type):
         raise InputError(f"controller: {source.__name__} is a class. Give an instance, as in {source.__name__}().")
@@ -90,11 +114,11 @@ def controller_settings(source: Any) -> tuple[dict[str, Any], Any]:
     return {"D": float(source)} if isinstance(source, int | float) else plant_settings("controller", source), None
 
 
-def listed_settings(plants: list[dict[str, Any]], wholes: list[bool], nominal: dict[str, Any]) -> list[dict[str, Any]]:
+def listed_settings(plants: list[Plain], wholes: list[bool], nominal: Plain) -> list[Plain]:
     """Each listed plant's numbers. A whole system must not inherit what it lacks from the nominal one."""
     found = []
     for plant, whole in zip(plants, wholes, strict=True):
-        values = {name: value for name, value in plant.items() if name not in ("name", "roots", *KINDS)}
+        values = {name: value for name, value in plant.items() if name not in ("name", "roots", *SIGNAL_KINDS)}
         if whole:
             values.pop("dt", None)
             values |= {} if plant.get("dt") == nominal.get("dt") else {"dt": plant.get("dt", 0)}
@@ -109,7 +133,7 @@ def listed_settings(plants: list[dict[str, Any]], wholes: list[bool], nominal: d
     return found
 
 
-def reference_settings(source: Any) -> tuple[dict[str, Any], Callable[..., Any] | None]:
+def reference_settings(source: ReferenceSource) -> tuple[Plain, Callable[..., Array] | None]:
     if isinstance(source, str) and source in SHAPES:
         return {"kind": source}, None
     if isinstance(source, str | os.PathLike):

@@ -13,7 +13,8 @@ import platformdirs
 
 from jaxirl._base.errors import InputError
 
-_MOST_BYTES, _LEAST_SECONDS = 2**30, 0.05
+_MOST_BYTES = 2**30
+_LEAST_SECONDS = 0.05
 _ZSTANDARD = b"\x28\xb5\x2f\xfd"
 _CLOCK_STEP = 2  # The coarsest that a file system keeps its times, in seconds.
 
@@ -53,7 +54,8 @@ def _is_whole(entry: bytes) -> bool:
 
 def _remove_damaged(folder: Path) -> None:
     """JAX never replaces an entry, even one that a full disk cut short. Each is checked once after it is written."""
-    stamp, began = folder / ".checked", time.time()
+    stamp = folder / ".checked"
+    began = time.time()
     with contextlib.suppress(OSError):
         checked = stamp.stat().st_mtime if stamp.exists() else 0
         for entry in folder.glob("*-cache"):
@@ -79,12 +81,19 @@ def cache_through_environment() -> None:
 
 
 def use_compilation_cache(folder: str | os.PathLike[str] | None = None) -> Path:
-    """Keep compiled programs on disk, up to 1 GiB, so that a new process need not wait for them. Returns the folder.
+    """Keep compiled programs on disk, up to 1 GiB, so that a new process need not wait for them.
 
     This changes JAX's settings for the whole process. JAX runs what it finds there, so keep the folder to yourself.
 
     Args:
         folder: by default the one that the command line uses.
+
+    Returns:
+        The folder.
+
+    Example:
+        >>> jaxirl.use_compilation_cache("compiled").name
+        'compiled'
     """
     import jax
     from jax.experimental.compilation_cache import compilation_cache

@@ -1,18 +1,21 @@
 """Arithmetic on named parameters. Text is parsed into a tree of known operations, and is never executed."""
 
 import ast
+import contextlib
 import dataclasses
 import difflib
 import math
 import operator
 import re
 from collections.abc import Mapping
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 
 from jaxirl._base import limits
 from jaxirl._base.errors import InputError
+from jaxirl._base.text import indexed
 from jaxirl._base.types import Array
 
 FUNCTIONS = ("sqrt", "exp", "log", "log10", "sin", "cos", "tan", "atan", "sinh", "cosh", "tanh", "abs")
@@ -27,7 +30,9 @@ Tree = Any
 def parse(text: str) -> Tree:
     limits.require_at_most("the length of an expression", len(text), limits.EXPRESSION_LENGTH, "Shorten it.")
     words: list[str] = []
-    text, position, parts = text.strip().replace("\u2212", "-"), 0, []
+    text = text.strip().replace("\u2212", "-")
+    position = 0
+    parts = []
     while position < len(text):
         if not (token := _TOKEN.match(text, position)):
             raise InputError(f"{text[:60]!r} holds {text[position:].strip()[0]!r}. {_ALLOWED}")
@@ -65,7 +70,8 @@ def _tree(node: ast.AST, words: list[str], depth: int) -> Tree:
                 raise InputError(f"{below(function)!r} is not a known function. {_ALLOWED}")
             return below(function), below(argument)
         case ast.Subscript(ast.Name() as array, ast.Name() as place):
-            name, index = below(array), below(place)
+            name = below(array)
+            index = below(place)
             if isinstance(name, str) and isinstance(index, float) and index.is_integer():
                 return "entry", name, index
     raise SyntaxError
@@ -77,7 +83,7 @@ def names_in(tree: Tree) -> set[str]:
     return {tree} if isinstance(tree, str) else set()
 
 
-def evaluate(tree: Tree, values: Mapping[str, Array], xp: Any) -> Array:
+def evaluate(tree: Tree, values: Mapping[str, Array], xp: ModuleType) -> Array:
     """`xp` is NumPy or `jax.numpy`."""
     if isinstance(tree, float):
         return np.float64(tree)
@@ -118,28 +124,38 @@ class Formula:
     @classmethod
     def checked(cls, key: str, entries: Any, values: Mapping[str, Array]) -> "Formula":
         """Of numbers and text that come to finite numbers at `values`. A fault names its entry."""
-        entries, trees = np.asarray(entries, object), []
+        entries = np.asarray(entries, object)
+        trees = []
         for index, entry in np.ndenumerate(entries):
             try:
                 trees.append(parse(entry) if isinstance(entry, str) else float(entry))
-                with np.errstate(divide="raise", invalid="raise", over="raise"):
-                    if not np.isfinite(evaluate(trees[-1], values, np)):
-                        raise FloatingPointError("overflow")
-            except (InputError, FloatingPointError) as error:
-                cause = "divides by zero" if "divide" in str(error) else "is not a finite real number"
-                text = error if isinstance(error, InputError) else f"{entry!r} {cause} at the nominal parameters."
-                raise InputError(f"{key}{str(list(index)).replace(' ', '') if index else ''}: {text}") from None
+                _require_finite(entry, trees[-1], values)
+            except InputError as error:
+                raise InputError(f"{indexed(key, index)}: {error}") from None
         return cls(entries.shape, tuple(trees))
 
     @property
     def names(self) -> set[str]:
         return set().union(*map(names_in, self.trees))
 
-    def __call__(self, values: Mapping[str, Array], xp: Any = np) -> Array:
+    def __call__(self, values: Mapping[str, Array], xp: ModuleType = np) -> Array:
         fixed = np.array([tree if isinstance(tree, float) else 0.0 for tree in self.trees])
-        parts, done = [], 0
+        parts = []
+        done = 0
         for place, tree in enumerate(self.trees):
             if not isinstance(tree, float):
                 parts += [fixed[done:place], xp.asarray(evaluate(tree, values, xp), dtype=float).reshape(1)]
                 done = place + 1
         return xp.concatenate([part for part in (*parts, fixed[done:]) if len(part)]).reshape(self.shape)
+
+
+def _require_finite(text: str, tree: Tree, values: Mapping[str, Array]) -> None:
+    try:
+        with np.errstate(divide="raise", invalid="ignore", over="ignore"):
+            evaluate(tree, values, np)
+    except FloatingPointError:
+        raise InputError(f"{text!r} divides by zero at the nominal parameters.") from None
+    with contextlib.suppress(FloatingPointError), np.errstate(invalid="raise", over="raise"):
+        if np.isfinite(evaluate(tree, values, np)):
+            return
+    raise InputError(f"{text!r} is not a finite real number at the nominal parameters.")

@@ -33,15 +33,17 @@ def solve_small(matrix: Float[Array, "m m"], vector: Float[Array, " m"]) -> Floa
 
 def solve_any(matrix: Float[Array, "n n"], right: Float[Array, "n k"]) -> Float[Array, "n k"]:
     """Gauss–Jordan elimination in plain arithmetic. Adding lower rows to the pivot's takes the place of swapping."""
-    n, rows = len(matrix), jnp.concatenate([matrix, right], axis=1)
+    xp = matrix.__array_namespace__()
+    n = len(matrix)
+    rows = xp.concat([matrix, right], axis=1)
     for k in range(n):
         column = rows[k:, 0]
-        weights = column / jnp.max(jnp.abs(column))
-        own = jnp.where(column[0] < 0, -1, 1).astype(rows.dtype)
+        weights = column / xp.max(xp.abs(column))
+        own = xp.where(column[0] < 0, -1, 1).astype(rows.dtype)
         pivot = own * rows[k] + weights[1:] @ rows[k + 1 :] if k + 1 < n else rows[k]
         pivot = pivot[1:] / pivot[0]
-        others = rows[:, 1:] - jnp.outer(rows[:, 0], pivot)
-        rows = jnp.concatenate([part for part in (others[:k], pivot[None], others[k + 1 :]) if len(part)])
+        others = rows[:, 1:] - xp.outer(rows[:, 0], pivot)
+        rows = xp.concat([part for part in (others[:k], pivot[None], others[k + 1 :]) if len(part)])
     return rows
 
 

@@ -68,7 +68,8 @@ def _moves(jaxpr: core.Jaxpr, flags: Sequence[bool]) -> list[bool] | None:
         return [not isinstance(variable, core.Literal) and variable in moving for variable in variables]
 
     for equation in jaxpr.eqns:
-        name, given = equation.primitive.name, read(equation.invars)
+        name = equation.primitive.name
+        given = read(equation.invars)
         if not any(given):
             continue
         results: list[bool] | None = [True] * len(equation.outvars)

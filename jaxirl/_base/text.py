@@ -20,7 +20,8 @@ def brief(value: Any, most: int = 12) -> str:
     """A number or nested list to five digits; a long one by its size alone."""
     value = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(value, list | tuple):
-        rows, columns = len(value), len(value[0]) if value and isinstance(value[0], list) else 1
+        rows = len(value)
+        columns = len(value[0]) if value and isinstance(value[0], list) else 1
         if rows * columns > most:
             return f"({rows} × {columns} matrix)" if isinstance(value[0], list) else f"({rows} numbers)"
         return f"[{', '.join(brief(item, most) for item in value)}]"
@@ -33,18 +34,28 @@ def brief(value: Any, most: int = 12) -> str:
 
 
 def counted(count: int, noun: str) -> str:
-    return f"{count} {noun}{'s' * (count != 1)}"
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
+
+
+def listed(items: Sequence[str], most: int) -> str:
+    """With commas between them, and those past the first few only counted."""
+    shown = ", ".join(items[:most])
+    return f"{shown} and {len(items) - most} more" if len(items) > most else shown
 
 
 def listed_roots(roots: Iterable[complex], most: int) -> str:
     """Poles or zeros from right to left. A real part at the level of rounding is shown as the zero it is."""
     ordered = sorted(map(complex, roots), key=lambda z: -z.real)
     rounding = 1e-15 * len(ordered) * max(map(abs, ordered), default=0)
-    shown = [brief(complex(z.real * (abs(z.real) > rounding), z.imag)) for z in ordered[:most]]
-    return (", ".join(shown) or "none") + f" and {len(ordered) - most} more" * (len(ordered) > most)
+    return listed([brief(z if abs(z.real) > rounding else complex(0, z.imag)) for z in ordered], most) or "none"
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
     cells = [list(header), *([brief(cell) for cell in row] for row in rows)]
     widths = [max(len(row[i]) for row in cells) for i in range(len(header))]
     return "\n".join("  ".join(cell.ljust(w) for cell, w in zip(row, widths, strict=True)).rstrip() for row in cells)
+
+
+def indexed(name: str, index: Sequence[int]) -> str:
+    """As in `A[1,2]`."""
+    return f"{name}[{','.join(map(str, index))}]" if len(index) else name

@@ -21,7 +21,8 @@ def series(x: Array, coefficients: list[float]) -> Array:
 def sine(x: Array, quarter_turns: int = 0) -> Array:
     """sin(x), or with one quarter turn cos(x). It is right to rounding up to 1e8, and beyond that to x's own."""
     half_turns = jnp.floor(x * (1 / math.pi) + (0.5 + quarter_turns / 2))
-    rest, multiple = x, half_turns - quarter_turns / 2
+    rest = x
+    multiple = half_turns - quarter_turns / 2
     for part in _PI:
         rest = rest - multiple * part
     rest = jnp.where(jnp.abs(rest) > 2, 0 * rest, rest)

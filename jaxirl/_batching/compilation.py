@@ -20,12 +20,13 @@ from jax.extend import core
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxirl._base.linalg import is_split
+from jaxirl._base.types import Plain
 from jaxirl._batching.graph import CALLS, equations
 from jaxirl._batching.lanes import lanes_map
 from jaxirl._batching.layout import Layout
 from jaxirl._batching.unroll import ELEMENTWISE, REDUCTIONS
 
-CPU_OPTIONS: dict[str, Any] = {
+CPU_OPTIONS: Plain = {
     "xla_cpu_prefer_vector_width": 512,
     # Fewer live buffers, so that a tile stays in the cache.
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
@@ -38,7 +39,7 @@ CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_multi_thread_eigen": False,
 }
 # The older emitters take half as long over many small loops.
-_QUICK_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+_QUICK_OPTIONS: Plain = {"xla_cpu_use_fusion_emitters": False}
 # Library kernels cannot be part of one compiled kernel. Only the matrices that go on to LAPACK gain from them.
 _NO_LIBRARY = {"xla_cpu_experimental_ynn_fusion_type": ""}
 # What XLA's own pass for small loops writes on a call, to compile all of it as one kernel.
@@ -105,7 +106,7 @@ def _is_known(name: str, value: Any) -> bool:
     return True
 
 
-def _accepted(options: tuple[tuple[str, Any], ...]) -> dict[str, Any] | None:
+def _accepted(options: tuple[tuple[str, Any], ...]) -> Plain | None:
     """Those that the user has not set, and that this JAX and this backend take."""
     if jax.default_backend() != "cpu":
         return None
@@ -138,7 +139,7 @@ def _on_own_thread(function: Callable[..., Any], *arguments: Any) -> Any:
         pool.shutdown(wait=False)
 
 
-def _cpu_options(jaxpr: core.Jaxpr) -> dict[str, Any]:
+def _cpu_options(jaxpr: core.Jaxpr) -> Plain:
     """Less any that the user has set."""
     calls_lapack = any(x.primitive.name in _LAPACK for x in equations(jaxpr))
     options = CPU_OPTIONS if calls_lapack else CPU_OPTIONS | _NO_LIBRARY

@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
-from jaxirl._base.types import Array
+from jaxirl._base.types import Array, Plain
 
 # A NumPy object array with a matrix's shape, whose entries are traced scalars or known NumPy scalars.
 Entries = np.ndarray
@@ -68,7 +68,7 @@ def _known(value: Any, number: int | None = None) -> bool:
     return isinstance(value, np.generic) and (number is None or value == number)
 
 
-def _fold(name: str, operands: Sequence[Any], parameters: dict[str, Any]) -> Any:
+def _fold(name: str, operands: Sequence[Any], parameters: Plain) -> Any:
     """The result of a scalar operation if it needs no computing at run time, else None."""
     first, last = operands[0], operands[-1]
     if name in _FOLDED and all(map(_known, operands)):
@@ -92,7 +92,7 @@ class _Interpreter:
         # Operands are kept beside their result, so that no id is reused while it is a key.
         self.computed: dict[Any, tuple[Any, Any]] = {}
 
-    def scalar(self, primitive: Any, operands: Sequence[Any], parameters: dict[str, Any]) -> Any:
+    def scalar(self, primitive: Any, operands: Sequence[Any], parameters: Plain) -> Any:
         folded = _fold(primitive.name, operands, parameters)
         if folded is not None:
             return folded
@@ -109,7 +109,7 @@ class _Interpreter:
             self.computed[key] = (result, operands)
         return self.computed[key][0]
 
-    def elementwise(self, primitive: Any, operands: Sequence[Entries], parameters: dict[str, Any]) -> Entries:
+    def elementwise(self, primitive: Any, operands: Sequence[Entries], parameters: Plain) -> Entries:
         arrays = np.broadcast_arrays(*operands)
         scalars = zip(*(array.flat for array in arrays), strict=True)
         return entries([self.scalar(primitive, group, parameters) for group in scalars], arrays[0].shape)
@@ -166,7 +166,7 @@ class _Interpreter:
         return [read(variable) for variable in jaxpr.outvars]
 
 
-def _rearrange(name: str, operands: list[Entries], parameters: dict[str, Any], output: Any) -> Entries | None:
+def _rearrange(name: str, operands: list[Entries], parameters: Plain, output: Any) -> Entries | None:
     """The operations that only move entries about."""
     match name:
         case "reshape" | "squeeze" if name == "squeeze" or parameters["dimensions"] is None:

@@ -2,19 +2,22 @@
 
 import dataclasses
 import shlex
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 from cyclopts import App
 
 from jaxirl._base.errors import InputError
 from jaxirl._base.text import printable
+from jaxirl._base.types import Plain
 from jaxirl._base.version import VERSION
 from jaxirl._cli.options import Flag, OutputOptions, Repeated, ScenarioOptions, TableOptions, parse_sweeps
 from jaxirl._cli.output import INTERRUPTED, Output, show
 
 app = App(name="jaxirl", version=VERSION, help="Will this online learning controller hold up on my plant?")
-_SCENARIO, _TABLE, _OUTPUT = ScenarioOptions(), TableOptions(), OutputOptions()
+_SCENARIO = ScenarioOptions()
+_TABLE = TableOptions()
+_OUTPUT = OutputOptions()
 
 
 @app.command(sort_key=0)
@@ -71,21 +74,24 @@ def study(
     """
     import jaxirl
     from jaxirl._api.study import define
+    from jaxirl._files.earlier import folder_identity
     from jaxirl._files.plants import files_in
+    from jaxirl._scenario.schema import DEFAULT_LAW
     from jaxirl._study.definition import SIGMA_SWEEP
-    from jaxirl._study.identity import as_in_format_1
 
     described = given.scenario(scenario, table, spread=spread, plants=plants and files_in(plants))
     default = not (scenario or given.plant or plants or given.law or sweep)
-    default = default and described._specification.settings.law == "projection"
+    default = default and described._specification.settings.law == DEFAULT_LAW
     swept = {"sigma": SIGMA_SWEEP} if default else parse_sweeps(sweep)
-    # The default keeps the folder name that it had when stability was off, so that such studies still resume.
-    named = {"stability": {None: False, False: None, True: True}[stability]}
-    named["scenario"] = as_in_format_1(described.to_dict(), described.to_dict())  # type: ignore[assignment]
-    place = Output(output, "study", scenario, define(described, runs, swept, transients, stability).record() | named)
-    folder = place.folder
+    place = Output(output, "study", scenario, folder_identity(define(described, runs, swept, transients, stability)))
     result = jaxirl.study(
-        described, runs=runs, sweep=swept, out=folder, client=scheduler, stability=stability, transients=transients
+        described,
+        runs=runs,
+        sweep=swept,
+        out=place.folder,
+        client=scheduler,
+        stability=stability,
+        transients=transients,
     )
     place.deliver(result, *([jaxirl.contraction()] if default else []), csv=csv)
 
@@ -145,7 +151,7 @@ def compare(
 
     described = given.scenario(scenario, table, spread=spread)
     place = Output(output, "compare", scenario, described.to_dict(), laws, runs)
-    place.deliver(jaxirl.compare(described, laws=_names(laws and [laws]), runs=runs))
+    place.deliver(jaxirl.compare(described, laws=_names([laws] if laws else None), runs=runs))
 
 
 @app.command(sort_key=4)
@@ -183,7 +189,7 @@ def tune(
     import jaxirl
 
     described = given.scenario(scenario, table, spread=spread)
-    options: dict[str, Any] = {"free": _names(free), "cvar": cvar, "steps": steps, "batch": batch, "rate": rate}
+    options: Plain = {"free": _names(free), "cvar": cvar, "steps": steps, "batch": batch, "rate": rate}
     options |= {"transient_weight": transient_weight, "effort_weight": effort_weight, "test_runs": test_runs}
     place = Output(output, "tune", scenario, described.to_dict(), options)
     tuned = jaxirl.tune(described, **options)
@@ -261,7 +267,7 @@ def init(plant: str | None = None, /, *, out: Path = Path("scenario.toml")) -> N
     """Write a short, commented scenario to start from. It never overwrites a file.
 
     Args:
-        plant: A .json, .toml, .mat or .npz file, or pendulum or four-tank. By default a lag with a dead time.
+        plant: A .json, .toml, .mat or .npz file, or a built-in plant's name. By default a lag with a dead time.
         out: The file to write.
     """
     import jaxirl
@@ -287,5 +293,5 @@ def check(*, json: Flag = False) -> int:
     return 0 if found.ok else 1
 
 
-def _names(items: Any) -> list[str] | None:
+def _names(items: Sequence[str] | None) -> list[str] | None:
     return [name.strip() for item in items for name in item.split(",")] if items else None

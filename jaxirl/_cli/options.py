@@ -41,13 +41,13 @@ class TableOptions:
 @dataclasses.dataclass
 class ScenarioOptions:
     plant: str | None = None
-    "A .json, .toml, .mat or .npz file, or pendulum or four-tank. By default the paper's example."
+    "A .json, .toml, .mat or .npz file, or a built-in plant such as pendulum. By default the paper's example."
     model: str | None = None
     "The desired model's file. By default the plant's."
     reference: str | None = None
     "step, ramp, sine, square, paper, or a table file."
     law: str | None = None
-    "projection (the default), robust-projection, guarded or least-squares; or a baseline: frozen, lqg, mrac or pid."
+    "A learning law, such as projection (the default) or guarded; or a baseline, such as frozen or pid."
     controller: str | None = None
     "Your own controller's file, in place of a law. For a PID use --set controller.kp=VALUE, and ki and kd."
     noise: float | None = None
@@ -128,6 +128,7 @@ def _range(key: str, text: str) -> list[float]:
         raise InputError(f"--sweep {key}={text}: write a,b,c or FROM:TO:COUNT, with :log after it for positive ends.")
     count = int(match[3])
     limits.require_at_most(f"--sweep {key}: the number of values", count, limits.CELLS, "Use fewer.")
-    start, stop = float(match[1]), float(match[2])
+    start = float(match[1])
+    stop = float(match[2])
     shares = [i / max(count - 1, 1) for i in range(count)]
     return [float(f"{start * (stop / start) ** s if match[4] else start + (stop - start) * s:.12g}") for s in shares]

@@ -4,14 +4,19 @@ import contextlib
 import json
 import sys
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jaxirl._base.errors import InputError
 from jaxirl._base.text import printable
+from jaxirl._base.types import Plain
 from jaxirl._cli.options import OutputOptions
 
+if TYPE_CHECKING:
+    from jaxirl._api.result import Result
+
 INTERRUPTED = 130
-_LEDGER, _LEDGER_FORMAT = ".jaxirl.json", 1
+_LEDGER = ".jaxirl.json"
+_LEDGER_FORMAT = 1
 _WRITTEN = {
     "run": "run.nc",
     "stress": "worst.toml",
@@ -21,17 +26,19 @@ _WRITTEN = {
 }
 
 
-def show(result: Any, as_json: bool) -> None:
+def show(result: "Result", as_json: bool) -> None:
     print(json.dumps(result.to_dict(), allow_nan=False) if as_json else result)
 
 
 class Output:
     """`identity` is all that decides the command's result, and `source` is the scenario file that it was given."""
 
-    def __init__(self, options: OutputOptions, command: str, source: Path | None, *identity: Any) -> None:
-        from jaxirl._files.store import fingerprint
+    def __init__(self, options: OutputOptions, command: str, source: Path | None, *identity: object) -> None:
+        from jaxirl._study.identity import fingerprint
 
-        self.options, self.command, self.identity = options, command, fingerprint(identity)
+        self.options = options
+        self.command = command
+        self.identity = fingerprint(identity)
         self.folder = options.out or Path("results") / f"{command}-{self.identity[:8]}"
         if any(path.exists() and not path.is_dir() for path in (self.folder, *self.folder.parents)):
             raise InputError(f"--out {self.folder}: a file is in the way. Give a folder.")
@@ -43,12 +50,12 @@ class Output:
                 f"{self.folder} holds a {command} with different settings. Nothing was changed. Choose another --out."
             )
 
-    def _ledger(self) -> dict[str, Any]:
+    def _ledger(self) -> Plain:
         with contextlib.suppress(OSError, ValueError, TypeError):
             return dict(json.loads((self.folder / _LEDGER).read_bytes()))
         return {}
 
-    def deliver(self, result: Any, *companions: Any, csv: bool = False) -> None:
+    def deliver(self, result: "Result", *companions: "Result", csv: bool = False) -> None:
         """Print first, so that a failed write loses nothing, and save even if the reader has gone, as `head` does."""
         if self.options.json:
             more = {type(other).__name__.lower(): other.to_dict() for other in companions}
@@ -70,9 +77,5 @@ class Output:
         if self.command in _WRITTEN:
             ledger = self._ledger() | {"format_version": _LEDGER_FORMAT, self.command: self.identity}
             write_bytes(self.folder / _LEDGER, json.dumps(ledger).encode())
-        print(
-            printable(
-                f"Saved in {self.folder}" + f". Open {self.folder / 'report.html'}" * (not self.options.no_plots)
-            ),
-            file=sys.stderr,
-        )
+        report = "" if self.options.no_plots else f". Open {self.folder / 'report.html'}"
+        print(printable(f"Saved in {self.folder}{report}"), file=sys.stderr)

@@ -1,1 +1,1 @@
-"""What is worked out from the desired model before a run, in NumPy and SciPy."""
+"""Linear control theory on the desired model, in NumPy. It knows no law."""

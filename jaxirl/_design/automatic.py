@@ -8,13 +8,19 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from jaxirl._design import weights
-from jaxirl._design.system import System, normalised
-from jaxirl._learning.features import Features
+from jaxirl._design import riccati, windows
+from jaxirl._design.features import Features
+from jaxirl._plants.system import System, normalised
 
 RADIANS_PER_SAMPLE = 0.2
+# A step that settles in so many samples needs no search for another bandwidth.
 _QUICK_SETTLING = 300
+# In scaled units. The least error of a fit would undo a controller with larger gains.
 _FRAGILE_GAIN = 1e4
+# The bandwidths that are tried, in this order, as multiples of the natural one.
+_MULTIPLES = (1, 0.4, 0.1, 2.5, 0.04, 0.01, 10, 0.003, 0.001)
+_LONGEST_WINDOW = 32
+_MOST_STRIDES = 4000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,7 +94,7 @@ def signal_sizes(system: System, tracked: tuple[int, ...], reference: np.ndarray
 def window_length(system: System, least: int) -> int:
     """Half as long again as determines the state, which keeps gains moderate, and at least `least` numbers."""
     independent = max(int(np.linalg.matrix_rank(system.C * normalised(system.C)[0][:, None])), 1)
-    return min(max(math.ceil(1.5 * len(system.A) / independent) + 1, math.ceil(least / independent)), 32)
+    return min(max(math.ceil(1.5 * len(system.A) / independent) + 1, math.ceil(least / independent)), _LONGEST_WINDOW)
 
 
 def window_costs(sizes: Sizes, tracked: tuple[int, ...], bandwidth: float, dt: float) -> tuple[np.ndarray, np.ndarray]:
@@ -103,7 +109,9 @@ def fade(bandwidth: float, dt: float) -> float:
 
 def visibility(sampled: System, probing: np.ndarray, noise: np.ndarray, samples: int) -> np.ndarray:
     """At each sample, how far random steps of the least visible input have moved an output, over its noise."""
-    state, energy, shown = np.zeros_like(sampled.B), np.zeros_like(sampled.D), []
+    state = np.zeros_like(sampled.B)
+    energy = np.zeros_like(sampled.D)
+    shown = []
     for _ in range(samples):
         state = sampled.A @ state + sampled.B * probing
         energy = energy + (sampled.C @ state) ** 2 / 3
@@ -142,21 +150,22 @@ def try_time_scale(
     Q = np.diag(np.arange(layout.size) < len(tracked)) * 1.0
     R = window_costs(sizes, tracked, bandwidth, dt)[1] * np.outer(sizes.inputs, sizes.inputs)
     try:
-        actor = weights.greedy(weights.exact_critic(scaled, layout, Q, R, fade(bandwidth, dt)), layout.size)
+        actor = riccati.greedy(windows.exact_critic(scaled, layout, Q, R, fade(bandwidth, dt)), layout.size)
     except (scipy.linalg.LinAlgError, ValueError):
         return TimeScale(bandwidth, dt)
     stride = max(round(RADIANS_PER_SAMPLE / (bandwidth * dt)), 1)
-    strides = max(round(min(horizon / (stride * dt), 4000)), 4)
-    settling = dt * stride * weights.settling_strides(scaled, layout, actor, stride, strides)
+    strides = max(round(min(horizon / (stride * dt), _MOST_STRIDES)), 4)
+    settling = dt * stride * windows.settling_strides(scaled, layout, actor, stride, strides)
     return TimeScale(bandwidth, dt, settling, np.abs(actor).max() > _FRAGILE_GAIN * stride**2)
 
 
 def bandwidths(system: System, tracked: tuple[int, ...], slowest: float, dt: float | None) -> list[float]:
     """The natural bandwidth, then others to fall back on."""
     # Learning starts in open loop, so an unstable mode must grow little in a sample.
-    slowest, fastest = max(slowest, 3 * system.growth()), RADIANS_PER_SAMPLE / dt if dt else math.inf
+    slowest = max(slowest, 3 * system.growth())
+    fastest = RADIANS_PER_SAMPLE / dt if dt else math.inf
     first = max(natural_bandwidth(system.outputs(tracked)), slowest)
-    tried = (min(max(first * factor, slowest), fastest) for factor in (1, 0.4, 0.1, 2.5, 0.04, 0.01, 10, 0.003, 0.001))
+    tried = (min(max(first * factor, slowest), fastest) for factor in _MULTIPLES)
     return list(dict.fromkeys(float(f"{bandwidth:.2g}") for bandwidth in tried))
 
 

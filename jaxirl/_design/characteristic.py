@@ -12,33 +12,40 @@ import scipy.linalg
 
 from jaxirl._design.margins import ROUNDING, Response, grid_near
 from jaxirl._design.open_loops import OpenLoops
-from jaxirl._design.system import balanced
+from jaxirl._plants.system import balanced
 
 _FIRST_ANGLES = np.r_[0, np.geomspace(1e-5, 0.3, 12), np.linspace(0.5, math.pi, 8)]
 # An arc is short enough when log F changes by less than this along it, at the rate of either end.
 _LARGEST_TURN = 1.0
-_SPLITS, _MOST_SPLITTINGS = 4, 24
-_SEEDS, _NEWTON_STEPS = 3, 30
+_SPLITS = 4
+_MOST_SPLITTINGS = 24
+_SEEDS = 3
+_NEWTON_STEPS = 30
 _MOST_CIRCLES = 60
 # The share of a pole's rate of growth or decay to within which it must be shown to be the outermost.
 _ACCURACY = 1e-3
 # Powers of z overflow on a circle that is further in than this, in logarithms over the whole delay.
 _DEEPEST = 200.0
-_POINTS_AT_ONCE, _MOST_ARCS = 2**14, 2**22
+_POINTS_AT_ONCE = 2**14
+_MOST_ARCS = 2**22
 
 
 class Characteristic:
     """F of each loop. Points come as a flat array, with the run that each belongs to."""
 
     def __init__(self, loops: OpenLoops) -> None:
-        triangles, inputs, outputs = [], [], []
+        triangles = []
+        inputs = []
+        outputs = []
         for A, B, C in zip(loops.A, loops.B, loops.C, strict=True):
             even, scale = balanced(A)
             triangle, basis = scipy.linalg.schur(even, "complex")
             triangles.append(triangle)
             inputs.append(basis.conj().T @ (B / scale[:, None]))
             outputs.append(C * scale @ basis)
-        self.triangle, self.B, self.C = np.array(triangles), np.array(inputs), np.array(outputs)
+        self.triangle = np.array(triangles)
+        self.B = np.array(inputs)
+        self.C = np.array(outputs)
         self.open_poles = np.diagonal(self.triangle, axis1=1, axis2=2)
         self.feed = loops.feed
         self.delays = loops.delays.astype(float)
@@ -137,7 +144,8 @@ def _search(function: Characteristic) -> np.ndarray:
     """Brackets the logarithm of the spectral radius between a known pole or count and a circle with none outside."""
     count = len(function.longest)
     best = np.zeros(count, complex)
-    low, high = np.full(count, -np.inf), np.full(count, np.inf)
+    low = np.full(count, -np.inf)
+    high = np.full(count, np.inf)
     floor = -_DEEPEST / function.longest
     tried = 1e-2 / function.longest
     runs = np.arange(count)
@@ -177,7 +185,9 @@ class ClosedResponse:
         if not part.A.shape[1]:
             part = loop
         self.open = Response(part.A[0], part.B[0], part.C[0])
-        self.feed, self.delays, self.pole = loop.feed, loop.delays[0], pole
+        self.feed = loop.feed
+        self.delays = loop.delays[0]
+        self.pole = pole
 
     def __call__(self, angles: np.ndarray) -> np.ndarray:
         gain = (self.open(angles) * np.exp(-1j * angles[:, None, None] * self.delays)) @ self.feed

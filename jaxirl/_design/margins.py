@@ -7,18 +7,23 @@ from collections.abc import Callable
 import numpy as np
 import scipy.linalg
 
-from jaxirl._design.system import System, balanced
+from jaxirl._plants.system import System, balanced
 
 # A pole within the first of these of the unit circle is on it. One outside by more than the second is surely unstable,
 # since rounding moves even a repeated eigenvalue by only about the root of the machine epsilon.
 ROUNDING, ON_CIRCLE = 1e-10, 1e-6
-THIN_PHASE, THIN_DISK = 30.0, 0.3
-_NEAR_ONE, _SLOWEST_ANGLE = 1e-3, 1e-8
+THIN_PHASE = 30.0
+THIN_DISK = 0.3
+_NEAR_ONE = 1e-3
+_SLOWEST_ANGLE = 1e-8
+# Neighbouring angles of a grid differ by under 3%, so this places a crossing to about a millionth.
+_BISECTIONS = 14
 
 
 def coupled_states(pattern: np.ndarray) -> np.ndarray:
     """The states that lie on a feedback path. Each other state's eigenvalue is its own diagonal entry."""
-    links, kept = pattern & ~np.eye(len(pattern), dtype=bool), np.ones(len(pattern), bool)
+    links = pattern & ~np.eye(len(pattern), dtype=bool)
+    kept = np.ones(len(pattern), bool)
     while (still := kept & links[kept].any(axis=0) & links[:, kept].any(axis=1)).sum() < kept.sum():
         kept = still
     return kept
@@ -27,7 +32,8 @@ def coupled_states(pattern: np.ndarray) -> np.ndarray:
 def eigenvalues(matrices: np.ndarray) -> np.ndarray:
     """Of each matrix in a stack; infinite where one is not finite."""
     finite = np.isfinite(matrices).all(axis=(1, 2))
-    usable, found = matrices[finite].astype(float), np.full(matrices.shape[:2], np.inf, complex)
+    usable = matrices[finite].astype(float)
+    found = np.full(matrices.shape[:2], np.inf, complex)
     kept = coupled_states(usable.any(axis=0))
     coupled = np.linalg.eigvals(usable[:, kept][:, :, kept])
     found[finite] = np.hstack([_rejoined(coupled), np.diagonal(usable, axis1=1, axis2=2)[:, ~kept]])
@@ -87,7 +93,8 @@ class Response:
         self.poles = np.diag(self.triangle)
 
     def __call__(self, angles: np.ndarray) -> np.ndarray:
-        z, states = np.exp(1j * angles), np.zeros((len(self.B), len(angles), self.B.shape[1]), complex)
+        z = np.exp(1j * angles)
+        states = np.zeros((len(self.B), len(angles), self.B.shape[1]), complex)
         with np.errstate(all="ignore"):
             for i in reversed(range(len(states))):
                 fed = self.B[i] + np.tensordot(self.triangle[i, i + 1 :], states[i + 1 :], 1)
@@ -108,11 +115,13 @@ def grid_near(poles: np.ndarray) -> np.ndarray:
 def _crossings(function: Callable[[np.ndarray], np.ndarray], angles: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Where a function changes sign, by bisection of all brackets at once."""
     at = np.flatnonzero(values[:-1] * values[1:] < 0)
-    low, high = angles[at], angles[at + 1]
-    for _ in range(14 * bool(len(at))):
+    low = angles[at]
+    high = angles[at + 1]
+    for _ in range(_BISECTIONS if len(at) else 0):
         middle = (low + high) / 2
         same = function(middle) * values[at] > 0
-        low, high = np.where(same, middle, low), np.where(same, high, middle)
+        low = np.where(same, middle, low)
+        high = np.where(same, high, middle)
     return (low + high) / 2
 
 

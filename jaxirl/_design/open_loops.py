@@ -72,7 +72,7 @@ class OpenLoops:
 
     def _between(self, kept: np.ndarray) -> np.ndarray:
         """The states that the input reaches and that reach the controller's output."""
-        links = self.A.any(axis=0)
+        links = np.asarray(self.A.any(axis=0))
         return _reached(links, self.B.any(axis=(0, 2)) | kept) & _reached(links.T, self.C.any(axis=(0, 1)) | kept)
 
     def answers(self) -> np.ndarray:

@@ -12,7 +12,7 @@ from jaxirl._base import limits
 from jaxirl._base.errors import InputError
 from jaxirl._base.wording import table_option
 from jaxirl._files.clocks import CLOCK
-from jaxirl._files.reading import read_text
+from jaxirl._files.reading import in_file, read_text
 from jaxirl._files.time_units import spelt_unit
 from jaxirl._files.workbooks import is_workbook, workbook_text
 
@@ -33,10 +33,12 @@ _TIDY |= {code: chr(code - 0xFEE0) for code in (*range(0xFF10, 0xFF1A), 0xFF0B, 
 
 @dataclasses.dataclass(frozen=True)
 class Sheet:
-    """Attributes:
-    lines: each row's line number in the file.
-    above: the rows before the data.
-    increment: the start and the step of the time, if an instrument wrote them above the data.
+    """A table as rows of text.
+
+    Attributes:
+        lines: each row's line number in the file.
+        above: the rows before the data.
+        increment: the start and the step of the time, if an instrument wrote them above the data.
     """
 
     names: list[str | None]
@@ -97,7 +99,9 @@ def _increment(rows: list[list[str]]) -> tuple[str, str] | None:
                 beside = place == 0 and len(row) > 1 and is_number(row[1])
                 values, at = (row, 1) if beside else (below, place)
                 if at < len(values) and is_number(values[at]) and (beside or (place and not _is_data([below[0]] * 2))):
-                    found[match.lastgroup], row[place], values[at] = values[at], "", ""
+                    found[match.lastgroup] = values[at]
+                    row[place] = ""
+                    values[at] = ""
     return (found.get("start", "0"), found["step"]) if "step" in found else None
 
 
@@ -136,7 +140,8 @@ def read_sheet(path: Path, sheet: str | int | None = None) -> Sheet:
         raise InputError(f"{path}: a table needs a time column and a value column of numbers, in at least two rows.")
 
     # A row at either end with a number first is data with a gap, to be reported and not dropped.
-    first, last = data[0], data[-1]
+    first = data[0]
+    last = data[-1]
     while (
         first and not _COMMENT.match(numbered[first - 1][1]) and _is_damaged_first_row(rows[first - 1], rows[data[0]])
     ):
@@ -144,7 +149,8 @@ def read_sheet(path: Path, sheet: str | int | None = None) -> Sheet:
     while last + 1 < len(rows) and (_is_time(rows[last + 1][0]) or _is_damaged_data(rows[last + 1])):
         last += 1
     width = collections.Counter(len(rows[i]) for i in data).most_common(1)[0][0]
-    names = _header([line[:_LONGEST_HEADING] for _, line in numbered[:first]], delimiter, width, rows[data[0]])
+    with in_file(path):
+        names = _header([line[:_LONGEST_HEADING] for _, line in numbered[:first]], delimiter, width, rows[data[0]])
     repeated = rows[first - 1] if first else None
     kept = [i for i in range(first, last + 1) if rows[i] != repeated and not _COMMENT.match(numbered[i][1])]
     for i in kept:
@@ -194,7 +200,9 @@ def _header(lines: list[str], delimiter: str, width: int, first_row: list[str]) 
 def number_reader(path: Path, cells: Iterable[str], delimiter: str, decimal: str | None) -> Callable[[str], float]:
     """Reads numbers with the decimal mark that the file's own cells prove."""
     if decimal is None:
-        proven, doubtful, bare = set(), {}, False
+        proven = set()
+        doubtful = {}
+        bare = False
         for cell in filter(is_number, cells):
             marks = [character for character in cell if character in ".,"]
             bare = bare or (not marks and cell.strip("+-0") != "")

@@ -2,9 +2,9 @@
 
 import re
 import warnings
-from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxirl._base.errors import InputError
 from jaxirl._base.wording import table_option
@@ -19,8 +19,6 @@ CLOCK = re.compile(rf"(?:(?:{DATE.pattern})[ T,]+)?\d+:\d\d.*|{DATE.pattern}")
 
 def clock_seconds(cells: list[str], heading: str, unit: Unit | None, order: str | None) -> tuple[np.ndarray, str]:
     """NaN where a cell is no time, and how they were read."""
-    import pandas as pd
-
     first = next((cell for cell in cells if CLOCK.fullmatch(cell)), "")
     texts = pd.Series(cells).str.replace(r"(:\d\d),(\d)", r"\1.\2", regex=True)
     if re.fullmatch(r"\d+:\d\d([.,]\d+)?", first):
@@ -75,9 +73,7 @@ def _unwrapped(seconds: np.ndarray, period: float) -> np.ndarray:
     return seconds - seconds[0] + period * _turns(seconds, period)
 
 
-def _elapsed(texts: Any) -> np.ndarray:
-    import pandas as pd
-
+def _elapsed(texts: pd.Series) -> np.ndarray:
     with warnings.catch_warnings(action="ignore"):
         moments = pd.to_datetime(texts, format="ISO8601", utc=True, errors="coerce")
         if moments.isna().any():

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxirl._base.errors import InputError
 from jaxirl._base.text import brief
+from jaxirl._base.types import Plain
 from jaxirl._scenario.values import numbers
 
 # In lower case. `kc` is the process industry's name for the gain of the standard form.
@@ -14,7 +15,7 @@ GAINS = ("kp", "ki", "kd", "kc")
 PID_NAMES = (*GAINS, "ti", "td", "tf", "n", "derivative_filter")
 
 
-def pid_settings(path: Path, given: dict[str, Any], notes: list[str]) -> dict[str, Any]:
+def pid_settings(path: Path, given: Plain, notes: list[str]) -> Plain:
     """`given` holds the file's values for `PID_NAMES`. The standard form is Kp·(1 + 1/(Ti·s) + Td·s)."""
     for first, second in (("kp", "kc"), ("ki", "ti"), ("kd", "td"), ("tf", "n"), ("tf", "derivative_filter")):
         if first in given and second in given:

@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxirl._base import limits
 from jaxirl._base.errors import InputError
+from jaxirl._base.types import Plain
 from jaxirl._files.controllers import PID_NAMES
 from jaxirl._files.reading import require_file
 
@@ -37,7 +38,7 @@ OBJECT = object()
 _COMPRESSED = 15
 
 
-def read_arrays(path: Path) -> dict[str, Any]:
+def read_arrays(path: Path) -> Plain:
     """Every variable's name. Only those that could describe a plant are loaded; a struct is a dict."""
     require_file(path)
     try:
@@ -70,8 +71,8 @@ def _loadable(path: Path, name: str, shape: tuple[int, ...]) -> bool:
     return name.lower() in WANTED and math.prod(shape) <= limits.STATES**2
 
 
-def _read_npz(path: Path) -> dict[str, Any]:
-    found: dict[str, Any] = {}
+def _read_npz(path: Path) -> Plain:
+    found: Plain = {}
     with zipfile.ZipFile(path) as archive:
         for member in archive.namelist():
             name = member.removesuffix(".npy")
@@ -93,7 +94,7 @@ def _read_npz(path: Path) -> dict[str, Any]:
     return found
 
 
-def _read_mat(path: Path) -> dict[str, Any]:
+def _read_mat(path: Path) -> Plain:
     import scipy.io
 
     def plain(name: str, value: Any) -> Any:
@@ -126,12 +127,14 @@ def _within_limit(path: Path, wanted: Callable[[str], bool]) -> list[str]:
 
     SciPy loads a struct whole, so its expanded bytes are counted first, without keeping them.
     """
-    names, total = [], 0
+    names = []
+    total = 0
     with path.open("rb") as file:
         order = {b"IM": "<", b"MI": ">"}.get(file.read(128)[126:])
         while order and len(tag := file.read(8)) == 8:
             kind, size = struct.unpack(order + "II", tag)
-            rest, stream = file.read(min(size, limits.FILE_BYTES)), zlib.decompressobj()
+            rest = file.read(min(size, limits.FILE_BYTES))
+            stream = zlib.decompressobj()
             head = stream.decompress(rest, 1024) if kind == _COMPRESSED else tag + rest[:1024]
             if not wanted(name := _variable_name(head, order)):
                 continue
@@ -161,7 +164,7 @@ def _variable_name(head: bytes, order: str) -> str:
     return head[start : start + size].decode("latin-1")
 
 
-def _read_hdf5(path: Path) -> dict[str, Any]:
+def _read_hdf5(path: Path) -> Plain:
     import h5py
 
     def plain(group: Any, name: str, depth: int) -> Any:

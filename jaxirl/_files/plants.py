@@ -6,25 +6,25 @@ from typing import Any
 import numpy as np
 
 from jaxirl._base.errors import InputError
-from jaxirl._base.text import brief
+from jaxirl._base.text import brief, listed
+from jaxirl._base.types import Plain
 from jaxirl._base.wording import setting
-from jaxirl._design.system import normalised
 from jaxirl._files.controllers import GAINS, PID_NAMES, pid_settings
 from jaxirl._files.matrices import DELAYS, NAMES, OBJECT, PERIODS, WANTED, read_arrays
 from jaxirl._files.reading import read_document
+from jaxirl._plants.system import normalised
 from jaxirl._scenario.labels import Label
-from jaxirl._scenario.schema import ControllerSettings, ModelSettings, PlantSettings
-from jaxirl._scenario.specification import plain
-from jaxirl._scenario.values import numbers
+from jaxirl._scenario.schema import ControllerSettings, ModelSettings, PlantSettings, Section
+from jaxirl._scenario.values import numbers, plain
 
 WORKSPACES = (".mat", ".npz", ".h5", ".hdf5")
 SUFFIXES = (*WORKSPACES, ".json", ".toml")
-_SECTIONS = {"plant": PlantSettings, "model": ModelSettings, "controller": ControllerSettings}
+_SECTIONS: dict[str, type[Section]] = {"plant": PlantSettings, "model": ModelSettings, "controller": ControllerSettings}
 _MOST_NAMED = 12
 CODE = (".m", ".py", ".pkl", ".pickle", ".slx", ".mdl")
 
 
-def read_plant(path: Path, section: str = "plant", dt: float | None = None) -> tuple[dict[str, Any], list[str]]:
+def read_plant(path: Path, section: str = "plant", dt: float | None = None) -> tuple[Plain, list[str]]:
     """The settings, and notes on whatever had to be decided. `dt` is the sample time that the scenario states."""
     workspace = path.suffix.lower() in WORKSPACES
     if path.suffix.lower() in CODE:
@@ -37,7 +37,7 @@ def read_plant(path: Path, section: str = "plant", dt: float | None = None) -> t
         name.lower(): value for name, value in variables.items() if name not in tuple(names) and value is not None
     }
     on_its_own = not workspace or variables is not whole or {name.lower() for name in variables} <= WANTED
-    settings: dict[str, Any] = {"name": str(variables.get("name") or path.stem) if not workspace else path.stem}
+    settings: Plain = {"name": str(variables.get("name") or path.stem) if not workspace else path.stem}
     # Each part of the reading adds the names that it has dealt with, and any that are left are named or refused.
     read = {"name", "timeunit", "x0", *PERIODS, *DELAYS}
     if variables.get(names[0]) is not None:
@@ -74,7 +74,7 @@ def read_plant(path: Path, section: str = "plant", dt: float | None = None) -> t
     return settings | named, notes
 
 
-def _account_for(path: Path, section: str, left: dict[str, Any], workspace: bool, notes: list[str]) -> None:
+def _account_for(path: Path, section: str, left: Plain, workspace: bool, notes: list[str]) -> None:
     """A number in a controller's own file is surely meant to count. Anything else may be a remark."""
     numbers = [name for name, value in left.items() if value is not None and not _has_text(value)]
     if section == "controller" and not workspace and (numbers := [x for x in numbers if not isinstance(left[x], dict)]):
@@ -83,8 +83,7 @@ def _account_for(path: Path, section: str, left: dict[str, Any], workspace: bool
             "Kp, Ti, Td and N; or num and den; or A, B, C and D. With any of them it may have Ts."
         )
     if left:
-        more = f" and {len(left) - _MOST_NAMED} more" if len(left) > _MOST_NAMED else ""
-        notes.append(f"Not used from {path.name}: {', '.join(name[:60] for name in list(left)[:_MOST_NAMED])}{more}.")
+        notes.append(f"Not used from {path.name}: {listed([name[:60] for name in left], _MOST_NAMED)}.")
 
 
 def _has_text(value: Any) -> bool:
@@ -102,7 +101,7 @@ def _numbers(path: Path, name: str, value: Any, flat: bool = False) -> Any:
     return (np.atleast_1d(value.squeeze()) if flat else value).astype(float).tolist() if value.size else None
 
 
-def _matrices(path: Path, variables: dict[str, Any], names: str, notes: list[str]) -> dict[str, Any]:
+def _matrices(path: Path, variables: Plain, names: str, notes: list[str]) -> Plain:
     found = {key: _numbers(path, name, variables.get(name)) for name, key in zip(names, "ABCD", strict=True)}
     found = {key: value for key, value in found.items() if value is not None and value != []}
     if "A" not in found:
@@ -118,7 +117,7 @@ def _matrices(path: Path, variables: dict[str, Any], names: str, notes: list[str
     return found
 
 
-def _without_descriptor(path: Path, settings: dict[str, Any], E: Any, notes: list[str]) -> dict[str, Any]:
+def _without_descriptor(path: Path, settings: Plain, E: Any, notes: list[str]) -> Plain:
     if not isinstance(E, list | np.ndarray) or not np.asarray(E, object).size:
         return {}
     if np.atleast_2d(np.asarray(E, object)).shape != np.atleast_2d(np.asarray(settings["A"], object)).shape:
@@ -138,17 +137,18 @@ def _without_descriptor(path: Path, settings: dict[str, Any], E: Any, notes: lis
 
 def _sample_time(
     path: Path,
-    settings: dict[str, Any],
-    others: dict[str, Any],
+    settings: Plain,
+    others: Plain,
     on_its_own: bool,
     stated: float | None,
     notes: list[str],
-) -> dict[str, Any]:
+) -> Plain:
     periods = {name: np.ravel(np.asarray(others[name], object))[:1].tolist() for name in PERIODS if name in others}
     name = next((name for name, period in periods.items() if period and period[0]), None)
     if name is None:
         return {}
-    period, shown = plain(periods[name][0]), "Ts" if name == "ts" else name
+    period = plain(periods[name][0])
+    shown = "Ts" if name == "ts" else name
     if period is True or period in (-1, -2):
         if stated is None:
             raise InputError(
@@ -175,7 +175,7 @@ def _looks_sampled(A: Any) -> bool:
     return bool(abs(poles).max() <= 1 + 1e-9 and poles.real.max() > 0.5)
 
 
-def _dead_time(path: Path, dt: Any, others: dict[str, Any], notes: list[str]) -> dict[str, Any]:
+def _dead_time(path: Path, dt: Any, others: Plain, notes: list[str]) -> Plain:
     if "dead_time" in others:
         return {"dead_time": plain(others["dead_time"])}
     total = np.zeros((1, 1))
@@ -198,7 +198,7 @@ def _dead_time(path: Path, dt: Any, others: dict[str, Any], notes: list[str]) ->
     return {"dead_time": total.tolist()}
 
 
-def _names(settings: dict[str, Any], others: dict[str, Any]) -> dict[str, list[str]]:
+def _names(settings: Plain, others: Plain) -> dict[str, list[str]]:
     """Those that fit: a file may use the same words for counts or for descriptions."""
     shapes = {key: np.shape(np.asarray(settings.get(key), object)) for key in "ABC"}
     counts = {"states": shapes["A"][:1], "inputs": shapes["B"][1:] or (1,), "outputs": shapes["C"][:-1] or (1,)}
@@ -214,17 +214,18 @@ def _names(settings: dict[str, Any], others: dict[str, Any]) -> dict[str, list[s
     return found
 
 
-def _locate(path: Path, variables: dict[str, Any], section: str) -> tuple[dict[str, Any], list[str]]:
+def _locate(path: Path, variables: Plain, section: str) -> tuple[Plain, list[str]]:
     """The table that holds the system: the file itself, its section, or its one struct that has one."""
     forms: list[tuple[str, ...]] = [("A", "B"), ("a", "b"), ("num", "den"), ("Num", "Den")]
-    forms += [(name,) for gain in GAINS for name in (gain, gain.capitalize(), gain.upper())] * (section == "controller")
+    if section == "controller":
+        forms += [(name,) for gain in GAINS for name in (gain, gain.capitalize(), gain.upper())]
 
     def has_plant(table: Any) -> bool:
         return isinstance(table, dict) and any(all(table.get(name) is not None for name in form) for form in forms)
 
     if has_plant(variables):
         return variables, []
-    for name in (section, "plant")[: 1 + (section == "model")]:
+    for name in ("model", "plant") if section == "model" else (section,):
         if has_plant(variables.get(name)):
             return variables[name], []
     inner = [name for name, value in variables.items() if has_plant(value)]
@@ -237,10 +238,10 @@ def _locate(path: Path, variables: dict[str, Any], section: str) -> tuple[dict[s
             f"{path}: it holds a MATLAB object, such as an ss model, which only MATLAB can open. Save its matrices: "
             "[A, B, C, D] = ssdata(sys); save('plant.mat', 'A', 'B', 'C', 'D')"
         )
-    listed = ", ".join(list(variables)[:30]) or "nothing"
+    held = ", ".join(list(variables)[:30]) or "nothing"
     raise InputError(
         f"{path}: a plant needs matrices named A and B (and C), or num and den, but the file "
-        f"holds {listed}. Save them under those names."
+        f"holds {held}. Save them under those names."
     )
 
 

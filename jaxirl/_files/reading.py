@@ -1,14 +1,17 @@
 """The one place where a user's file is opened and decoded."""
 
 import codecs
+import contextlib
 import json
 import tomllib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from jaxirl._base import limits
 from jaxirl._base.errors import InputError
-from jaxirl._scenario.specification import plain
+from jaxirl._base.types import Plain
+from jaxirl._scenario.values import plain
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF8, "utf-8-sig"),
@@ -49,13 +52,13 @@ def read_text(path: Path) -> str:
     return text.lstrip("\ufeff").rstrip("\0\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def read_document(path: Path) -> dict[str, Any]:
+def read_document(path: Path) -> Plain:
     """A JSON or TOML file."""
     text = read_text(path)
     limits.require_shallow(str(path), text)
     is_json = path.suffix.lower() == ".json" or text.lstrip().startswith("{")
 
-    def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    def unique(pairs: list[tuple[str, Any]]) -> Plain:
         if len(table := dict(pairs)) < len(pairs):
             keys = [key for key, _ in pairs]
             raise ValueError(f"the key {max(keys, key=keys.count)!r} appears twice")
@@ -68,3 +71,12 @@ def read_document(path: Path) -> dict[str, Any]:
     if not isinstance(document, dict):
         raise InputError(f'{path}: expected named entries, as in {{"A": ..., "B": ...}}.')
     return plain(document)
+
+
+@contextlib.contextmanager
+def in_file(path: Path) -> Iterator[None]:
+    """Names the file in an error from code that is not told which it is."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None

@@ -1,9 +1,7 @@
 """Results as netCDF, and a controller's state as .npz, each with its format version."""
 
 import io
-import json
 import zipfile
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,33 +9,17 @@ import numpy as np
 import xarray as xr
 
 from jaxirl._base.errors import InputError
-from jaxirl._base.version import VERSION
+from jaxirl._base.types import Plain
 from jaxirl._files.reading import require_file
 from jaxirl._files.writing import write_bytes
-from jaxirl._scenario.labels import Labels
-from jaxirl._scenario.schema import RULES
-
-FORMAT = 3
-
-
-def stamp(kind: str, scenario: dict[str, Any], seed: int, **records: Any) -> dict[str, Any]:
-    """The attributes that every stored result has."""
-    head = {"kind": kind, "format_version": FORMAT, "jaxirl_version": VERSION, "seed": seed, "rules": RULES}
-    if labels := Labels.of(scenario).given:
-        records["labels"] = labels
-    return head | {name: json.dumps(record) for name, record in {"scenario": scenario, **records}.items()}
-
-
-def rules_of(stored: Mapping[str, Any]) -> int:
-    """The edition of the automatic rules that something stored was made under. Format 1 does not say."""
-    return int(stored.get("rules", 1))
+from jaxirl._scenario.editions import RESULT_FORMAT
 
 
 def require_format(path: Path, version: Any) -> None:
     if not isinstance(version, int | np.integer):
         raise InputError(f"{path}: this file was not written by jaxirl.")
-    if version > FORMAT:
-        raise InputError(f"{path}: it has format {version}, newer than {FORMAT}. Upgrade jaxirl.")
+    if version > RESULT_FORMAT:
+        raise InputError(f"{path}: it has format {version}, newer than {RESULT_FORMAT}. Upgrade jaxirl.")
 
 
 def dataset_bytes(dataset: xr.Dataset) -> bytes:
@@ -71,9 +53,9 @@ def read_dataset(path: Path) -> xr.Dataset:
     return dataset
 
 
-def write_arrays(path: Path, arrays: dict[str, Any]) -> None:
+def write_arrays(path: Path, arrays: Plain) -> None:
     buffer = io.BytesIO()
-    np.savez(buffer, **arrays, format_version=FORMAT)
+    np.savez(buffer, **arrays, format_version=RESULT_FORMAT)
     write_bytes(path, buffer.getvalue())
 
 

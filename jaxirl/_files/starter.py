@@ -7,12 +7,12 @@ import tomli_w
 
 from jaxirl._base.errors import InputError
 from jaxirl._files.writing import explained
-from jaxirl._scenario import examples
-from jaxirl._scenario.schema import FORMAT
+from jaxirl._plants import examples
+from jaxirl._scenario.editions import SCENARIO_FORMAT
 
 _HEAD = f"""\
 # A jaxirl scenario. Whatever you leave out is chosen from the plant, and `jaxirl run` prints those choices.
-format = {FORMAT}
+format = {SCENARIO_FORMAT}
 
 [plant]
 """
@@ -66,7 +66,7 @@ def write_starter(path: Path, plant: str | None) -> None:
     """`plant` is a file or the name of an example."""
     if plant is None:
         own = _OWN_PLANT
-    elif plant in examples.PLANTS:
+    elif examples.is_built_in(plant):
         own = tomli_w.dumps({"example": plant}) + _NAMES
     else:
         own = tomli_w.dumps({"file": _seen_from(Path(plant).resolve(), path.resolve().parent)}) + _NAMES

@@ -1,60 +1,37 @@
 """A study's folder: what it is a study of, its finished chunks, and at last its results."""
 
 import contextlib
-import hashlib
 import json
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
 
 import filelock
 import numpy as np
 import xarray as xr
 
 from jaxirl._base.errors import InputError
+from jaxirl._base.types import Plain
 from jaxirl._base.wording import option
 from jaxirl._files import results
 from jaxirl._files.writing import explained, write_bytes
-from jaxirl._scenario.schema import RULES
+from jaxirl._scenario.editions import RESULT_FORMAT, RULES
 from jaxirl._study.definition import Chunk
+from jaxirl._study.identity import fingerprint
 from jaxirl._verdict.metrics import Metrics
-from jaxirl._verdict.stability import by_radius_alone
-
-
-def fingerprint(record: Any) -> str:
-    """Equal for records that differ only in the order of keys, or as 1 does from 1.0."""
-    numbers_alike = json.loads(json.dumps(record), parse_int=lambda text: float(text) if len(text) < 16 else text)
-    return hashlib.sha256(json.dumps(numbers_alike, sort_keys=True).encode()).hexdigest()
-
-
-def begun_earlier(folder: Path) -> tuple[dict[str, Any], int] | None:
-    """The record of the study in a folder and its edition of the rules, if that is not the present one.
-
-    Each format so far had the rules of its own number. `Store` reports any damage.
-    """
-    with contextlib.suppress(OSError, ValueError, KeyError, TypeError):
-        if (folder / "study.json").exists():
-            stored = json.loads((folder / "study.json").read_bytes())
-            record, rules = stored["study"], int(stored.get("rules", stored["format_version"]))
-        else:
-            attributes = results.read_dataset(folder / "study.nc").attrs
-            record, rules = json.loads(attributes["study"]), results.rules_of(attributes)
-        if rules < RULES:
-            return {
-                name: record[name] for name in ("scenario", "sweep", "runs", "transients", "stability")
-            } | record, rules
-    return None
 
 
 class Store:
-    def __init__(self, folder: Path, record: dict[str, Any], chunk_runs: int, rules: int) -> None:
+    """An open study folder. `chunk_runs` is the size of chunk that its study was begun with."""
+
+    def __init__(self, folder: Path, record: Plain, chunk_runs: int, rules: int) -> None:
         self.rules = rules
-        self.folder, self.identity = folder, fingerprint(record)
+        self.folder = folder
+        self.identity = fingerprint(record)
         self.chunk_runs = self._claim(record, chunk_runs)
 
     @classmethod
     @contextlib.contextmanager
-    def open(cls, folder: Path, record: dict[str, Any], chunk_runs: int, rules: int = RULES) -> Iterator["Store"]:
+    def open(cls, folder: Path, record: Plain, chunk_runs: int, rules: int = RULES) -> Iterator["Store"]:
         """The operating system holds the lock, so a killed process leaves none behind."""
         lock = filelock.FileLock(folder / ".lock", timeout=0)
         with explained(folder):
@@ -71,13 +48,14 @@ class Store:
         finally:
             lock.release()
 
-    def _claim(self, record: dict[str, Any], chunk_runs: int) -> int:
+    def _claim(self, record: Plain, chunk_runs: int) -> int:
         manifest = self.folder / "study.json"
         if manifest.exists():
             try:
                 stored = json.loads(manifest.read_bytes())
                 results.require_format(manifest, stored["format_version"])
-                other, chunk_runs = stored["study"], int(stored["chunk_runs"])
+                other = stored["study"]
+                chunk_runs = int(stored["chunk_runs"])
             except InputError:
                 raise
             except (ValueError, KeyError, TypeError):
@@ -94,13 +72,13 @@ class Store:
                     f"{self.folder}/chunks holds another study's work. Nothing was changed. Choose another "
                     f"{option('out')}."
                 )
-            head = {"format_version": results.FORMAT, "rules": self.rules, "chunk_runs": chunk_runs, "study": record}
+            head = {"format_version": RESULT_FORMAT, "rules": self.rules, "chunk_runs": chunk_runs, "study": record}
             write_bytes(manifest, json.dumps(head).encode())
         for leftover in [*self.folder.glob(".study.*.partial"), *self.folder.glob("chunks/.*.partial")]:
             leftover.unlink()
         return chunk_runs
 
-    def _require_same(self, stored: dict[str, Any], record: dict[str, Any]) -> None:
+    def _require_same(self, stored: Plain, record: Plain) -> None:
         if fingerprint(stored) != self.identity:
             raise InputError(
                 f"{self.folder} holds a different study ({_difference(stored, record)} differs). Nothing was changed. "
@@ -129,8 +107,6 @@ class Store:
                 and arrays.pop("chunk", np.array([])).tolist() == chunk.stored
                 and names == list(arrays)
             ):
-                if self.rules == 2 and "spectral_radius" in arrays:
-                    arrays.setdefault("stability", by_radius_alone(arrays["spectral_radius"]))
                 return arrays
         warn(f"{path} is damaged, so its runs are computed again. The other chunks are kept.")
         return None
@@ -151,7 +127,7 @@ class Store:
             (self.folder / "chunks").rmdir()
 
 
-def _difference(first: Any, second: Any, key: str = "") -> str:
+def _difference(first: object, second: object, key: str = "") -> str:
     if isinstance(first, dict) and isinstance(second, dict):
         for name in {**first, **second}:
             if fingerprint(first.get(name)) != fingerprint(second.get(name)):

@@ -11,14 +11,17 @@ from jaxirl._base.errors import InputError
 from jaxirl._base.wording import table_option
 from jaxirl._files.cells import TIME_NAME, Sheet, number_reader, read_sheet
 from jaxirl._files.clocks import CLOCK, DATE, clock_seconds
+from jaxirl._files.reading import in_file
 from jaxirl._files.time_units import find_unit, spelt_unit, stated_unit, unit_in_heading
 from jaxirl._scenario.schema import ReferenceSettings
 
 
 @dataclasses.dataclass(frozen=True)
 class Table:
-    """Attributes:
-    names: of every column in the file, or None where it has none.
+    """A table as it was read.
+
+    Attributes:
+        names: of every column in the file, or None where it has none.
     """
 
     time: np.ndarray
@@ -37,15 +40,14 @@ def _title(names: Sequence[str | None], column: int) -> str:
 
 
 def read_table(path: Path, given: ReferenceSettings) -> Table:
-    try:
-        with np.errstate(all="ignore"):
-            return _table(path, read_sheet(path, given.sheet), given)
-    except InputError as error:
-        raise InputError(str(error) if str(error).startswith(str(path)) else f"{path}: {error}") from None
+    with np.errstate(all="ignore"):
+        return _table(path, read_sheet(path, given.sheet), given)
 
 
 def _table(path: Path, sheet: Sheet, given: ReferenceSettings) -> Table:
-    time, columns, decimal = given.time_column, given.columns, given.decimal
+    time = given.time_column
+    columns = given.columns
+    decimal = given.decimal
     read = number_reader(path, (cell for row in sheet.rows for cell in row), sheet.delimiter, decimal)
     numbers = np.array([[read(cell) for cell in row] for row in sheet.rows])
     numeric = [int(i) for i in np.flatnonzero(np.isfinite(numbers).mean(axis=0) >= 0.5)]
@@ -57,7 +59,8 @@ def _table(path: Path, sheet: Sheet, given: ReferenceSettings) -> Table:
         else _find(path, sheet, time)
     )
     notes = list(sheet.notes)
-    numbers[:, at], how = _seconds(sheet, at, numbers[:, at] if at in numeric else None, given, read)
+    with in_file(path):
+        numbers[:, at], how = _seconds(sheet, at, numbers[:, at] if at in numeric else None, given, read)
     notes.append(f"The time in {path.name} is read as {how}.")
     chosen = wanted or _guess_values(sheet, numbers, at, numeric)
     if not chosen:
@@ -146,7 +149,8 @@ def _seconds(
     sheet: Sheet, column: int, numbers: np.ndarray | None, given: ReferenceSettings, read: Callable[[str], float]
 ) -> tuple[np.ndarray, str]:
     """The times, and which unit was taken and why."""
-    name, cells = sheet.names[column] or "", [row[column] for row in sheet.rows]
+    name = sheet.names[column] or ""
+    cells = [row[column] for row in sheet.rows]
     above = [
         row[column] for row in sheet.above[-3:] if len(row) > column and row[column] != name and sum(map(bool, row)) > 1
     ]

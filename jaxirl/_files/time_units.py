@@ -89,7 +89,8 @@ def find_unit(name: str, above: Sequence[str], preamble: str, times: np.ndarray)
         return found[0]
     if vague := _NO_FIXED_LENGTH.search(_plain(" ".join([name, *above]))):
         raise InputError(f"the time is in {vague[1]!r}, which is no fixed number of seconds. {ask}")
-    first, last = times[0], times[-1]
+    first = times[0]
+    last = times[-1]
     for unit in ("seconds", "milliseconds", "microseconds", "nanoseconds"):
         if _EPOCH[0] < first * (seconds := _SPELLINGS[unit][0]) < _EPOCH[1] and last < 1.2 * first:
             return Unit(seconds, unit, f"its numbers are as large as {unit} since 1970", seconds < 1)

@@ -42,7 +42,8 @@ def workbook_text(path: Path, wanted: str | int | None) -> str:
                 raise InputError(
                     f"{path}: its sheets are {', '.join(map(repr, sheets))}. Choose one with {table_option('sheet')}."
                 )
-            lines, cells = [], 0
+            lines = []
+            cells = 0
             for row in _rows(sheets[chosen[0]]):
                 cells += len(row) + 1
                 limits.require_at_most(
@@ -65,7 +66,7 @@ def _has_numbers(sheet: Any) -> bool:
     return sum(sum(not isinstance(cell, str | None) for cell in row) > 1 for row in _rows(sheet, 200)) > 1
 
 
-def _text(cell: Any, epoch: datetime.datetime) -> str:
+def _text(cell: object, epoch: datetime.datetime) -> str:
     # A time of day that has passed 24 hours comes as a date in the first year of the spreadsheet's calendar.
     if isinstance(cell, datetime.datetime) and cell - epoch < datetime.timedelta(days=366):
         from openpyxl.utils.datetime import to_excel

@@ -10,6 +10,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from jaxirl._base.errors import StorageError
 from jaxirl._base.text import one_line
 
@@ -71,14 +73,14 @@ def json_ready(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def write_csv(path: Path, frame: Any) -> None:
+def write_csv(path: Path, frame: pd.DataFrame) -> None:
     write_bytes(path, csv_bytes(frame))
 
 
-def csv_bytes(frame: Any) -> bytes:
+def csv_bytes(frame: pd.DataFrame) -> bytes:
     """A pandas table, with any text that a spreadsheet would run as a formula quoted."""
 
-    def inert(cell: Any) -> Any:
+    def inert(cell: object) -> object:
         if not isinstance(cell, str):
             return cell
         cell = one_line(cell)

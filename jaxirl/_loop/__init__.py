@@ -1,1 +1,1 @@
-"""The controller's step, and the scan that closes it round a plant."""
+"""The protocol of a controller, and the one scan of the closed loop."""

@@ -1,8 +1,6 @@
 """A controller closed round a plant: the one step."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,35 +12,29 @@ from jaxirl._base.numerics import choose
 from jaxirl._base.random import Stream
 from jaxirl._base.types import Array
 from jaxirl._loop.simulation import Simulation
-from jaxirl._systems.linear import PARTS
-from jaxirl._systems.reference import reached
-
-
-class World(eqx.Module):
-    """The state of the whole loop between two samples."""
-
-    x: Float[Array, " n"]
-    u: Float[Array, " m"]
-    sensor_past: Array
-    actuator_past: Array
-    controller: Any
+from jaxirl._loop.trace import World
+from jaxirl._plants.linear import PARTS
+from jaxirl._plants.protocol import Dynamics, Inside
+from jaxirl._plants.reference import reached
 
 
 class ClosedLoop(eqx.Module):
     """A simulation with its plants sampled and its random keys drawn, ready to step."""
 
     simulation: Simulation
-    plant: Any
-    changed_plant: Any
+    plant: Dynamics
+    changed_plant: Dynamics | None
     key: Array
     sensor_key: Array
     process_key: Array
-    final_plant: Any
+    final_plant: Dynamics
     valid: Array
 
     @classmethod
     def prepare(cls, simulation: Simulation, run: Array) -> "ClosedLoop":
-        dt, change, changed = simulation.controller.wiring.dt, simulation.change, None
+        dt = simulation.controller.wiring.dt
+        change = simulation.change
+        changed = None
         final = plant = simulation.plant.resolved(dt)
         valid = jnp.all(jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(plant)]))
         valid &= simulation.imperfections.sensor.fits(dt) & simulation.imperfections.actuator.fits(dt)
@@ -61,14 +53,16 @@ class ClosedLoop(eqx.Module):
         """The outputs from one sample to the next, both included, at some late moments of the run."""
         if self.final_plant.discrete:
             return None
-        dt, plant = self.simulation.controller.wiring.dt, self.final_plant
+        dt = self.simulation.controller.wiring.dt
+        plant = self.final_plant
         first = jnp.stack([plant.measure(times[i], x[i], u[i]) for i in range(len(x))])
         return jnp.concatenate([first[None], plant.between(times, dt, x, jnp.broadcast_to(u, (PARTS, *u.shape)))])
 
-    def inside(self) -> Callable[[Array, Array, Array], Array] | None:
+    def inside(self) -> Inside | None:
         """The outputs inside a sample, of the plant that meets the start of the reference. A discrete one has none."""
         simulation = self.simulation
-        dt, change = simulation.controller.wiring.dt, simulation.change
+        dt = simulation.controller.wiring.dt
+        change = simulation.change
         plant = simulation.plant.resolved(dt)
         if change is not None:
             changed = simulation.plant.resolved(dt, change.factors)
@@ -76,25 +70,31 @@ class ClosedLoop(eqx.Module):
         return None if plant.discrete else plant.inside(dt)
 
     def start(self) -> World:
-        plant, controller, faults = self.plant, self.simulation.controller, self.simulation.imperfections
+        plant = self.plant
+        controller = self.simulation.controller
+        imperfections = self.simulation.imperfections
         u = controller.wiring.resting_input()
         y = plant.measure(jnp.zeros((), u.dtype), plant.x0, u)
-        return World(plant.x0, u, faults.sensor.init(y), faults.actuator.init(u), controller.init(self.key))
+        return World(
+            plant.x0, u, imperfections.sensor.init(y), imperfections.actuator.init(u), controller.init(self.key)
+        )
 
     def step(self, world: World, sample: Array, reference: Array) -> tuple[World, dict[str, Array]]:
         """One sample: measure, let the controller learn and act, and hold the input on the plant."""
-        plant, controller, faults = self.plant, self.simulation.controller, self.simulation.imperfections
+        plant = self.plant
+        controller = self.simulation.controller
+        imperfections = self.simulation.imperfections
         dt = controller.wiring.dt
         time = sample.astype(dt.dtype) * dt
         if self.simulation.change is not None and self.changed_plant is not None:
             plant = choose(reached(time, self.simulation.change.time), self.changed_plant, plant)
 
         y = plant.measure(time, world.x, world.u)
-        sensor_past, measured = faults.sensor.transmit(world.sensor_past, y, self.sensor_key, sample, dt)
+        sensor_past, measured = imperfections.sensor.transmit(world.sensor_past, y, self.sensor_key, sample, dt)
         state, action = controller.step(world.controller, measured, reference, sample)
-        actuator_past, u = faults.actuator.transmit(world.actuator_past, action.u, self.key, sample, dt)
-        loaded = faults.loaded(time, faults.amplified(u, controller.wiring.resting_input()))
-        x = faults.disturbed(plant.advance(time, dt, world.x, loaded), self.process_key, sample, dt)
+        actuator_past, u = imperfections.actuator.transmit(world.actuator_past, action.u, self.key, sample, dt)
+        loaded = imperfections.loaded(time, imperfections.amplified(u, controller.wiring.resting_input()))
+        x = imperfections.disturbed(plant.advance(time, dt, world.x, loaded), self.process_key, sample, dt)
 
         signals = {"x": world.x, "u": u, "y": y, "measurement": measured, "command": action.u, **action.signals}
         if action.estimate is not None:

@@ -1,29 +1,31 @@
 """Short names for the numbers of a simulation."""
 
 import difflib
-from typing import Any, TypeVar
+from collections.abc import Mapping
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxirl._base.errors import InputError
 from jaxirl._base.types import Array
+from jaxirl._scenario.keys import GROUPS
 
 Tree = TypeVar("Tree")
 
 _UNSPOKEN = {"controller", "wiring", "law", "parameters", "imperfections", "guard"}
-GROUPS = {"sigma": ("sigma_critic", "sigma_actor"), "alpha": ("alpha_critic", "alpha_actor")}
 
 
-def _name(path: tuple[Any, ...]) -> str:
+def _name(path: jax.tree_util.KeyPath) -> str:
     parts = jax.tree_util.keystr(path, simple=True, separator="\0").split("\0")
     if parts[:2] == ["controller", "own"]:
         return ".".join(["controller", *parts[2:]])
     return ".".join([*(part for part in parts[:-1] if part not in _UNSPOKEN), parts[-1]])
 
 
-def parameters(tree: Any) -> dict[str, Array]:
+def parameters(tree: PyTree) -> dict[str, Array]:
     leaves = jax.tree.leaves_with_path(tree)
     named = {_name(path): leaf for path, leaf in leaves if jnp.issubdtype(leaf.dtype, jnp.floating)}
     return {name: leaf for name, leaf in named.items() if not name.startswith(("requirements.", "yardstick."))}
@@ -43,11 +45,11 @@ def matching(wanted: str, names: list[str]) -> list[str]:
     return found
 
 
-def replace(tree: Tree, values: dict[str, Any]) -> Tree:
+def replace(tree: Tree, values: Mapping[str, Array]) -> Tree:
     names = list(parameters(tree))
     new = {name: value for wanted, value in values.items() for name in matching(wanted, names)}
 
-    def replaced(path: tuple[Any, ...], old: Array) -> Array:
+    def replaced(path: jax.tree_util.KeyPath, old: Array) -> Array:
         name = _name(path)
         if name not in new:
             return old
@@ -65,7 +67,7 @@ def replace(tree: Tree, values: dict[str, Any]) -> Tree:
         return jax.tree.map_with_path(replaced, tree)
 
 
-def leaves(tree: Any) -> dict[str, Array]:
+def leaves(tree: PyTree) -> dict[str, Array]:
     """Every array by its whole path, which unlike a short name is always unique."""
     return {jax.tree_util.keystr(path, simple=True, separator="."): x for path, x in jax.tree.leaves_with_path(tree)}
 

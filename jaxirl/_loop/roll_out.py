@@ -1,20 +1,24 @@
 """The one scan of the closed loop."""
 
 import dataclasses
-from typing import Any
+import math
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Int
 
 from jaxirl._base.numerics import choose, pick, safe_sqrt
 from jaxirl._base.types import Array
 from jaxirl._batching.scan import Generated, scan
-from jaxirl._loop import tally
-from jaxirl._loop.closed_loop import ClosedLoop, World
-from jaxirl._loop.simulation import Outcome, Simulation
+from jaxirl._loop.closed_loop import ClosedLoop
+from jaxirl._loop.simulation import Simulation
 from jaxirl._loop.step_response import StepTally
+from jaxirl._loop.tally import Tally
+from jaxirl._loop.trace import Trace, World
+from jaxirl._plants.reference import scored_from
 
 
 class Recording(eqx.Module):
@@ -33,117 +37,137 @@ class Recording(eqx.Module):
     transients: bool = eqx.field(static=True, default=True)
 
 
+class _Carry(NamedTuple):
+    """What the scan takes from one sample to the next.
+
+    Attributes:
+        first, last: the state and the input where scoring starts, and where it ends.
+        weights: each loop's critic and actor at some times.
+    """
+
+    world: World
+    sums: Tally
+    response: StepTally
+    first: tuple[Array, Array]
+    last: tuple[Array, Array]
+    weights: dict[str, tuple[Array, Array]]
+
+
 @jax.default_matmul_precision("highest")  # A GPU would round float32 products to ten bits.
-def roll_out(simulation: Simulation, run: Array, recording: Recording) -> Outcome:
-    """The run and its measures. Until the verdict is passed on it, `tracks` says only that it is bounded."""
+def roll_out(simulation: Simulation, run: Array, recording: Recording) -> Trace:
     loop = ClosedLoop.prepare(simulation, run)
-    controller, steps = loop.simulation.controller, simulation.steps
-    wiring, dtype = controller.wiring, controller.wiring.dt.dtype
-    scored_from, stride = tally.scored_from(simulation), -(-steps // max(recording.snapshots, 1))
-    settled: Array = simulation.yardstick and simulation.yardstick.settled
-    ends: Array = np.array([scored_from, steps - 1], np.int32)
-    jumps = settled is not None
-    if jumps:
-        every = jnp.arange(steps, dtype=jnp.int32)
-        ends = jnp.stack([jnp.min(jnp.where(settled, every, steps)), jnp.max(jnp.where(settled, every, 0))])
-
-    def inputs(first: Array, count: int) -> tuple[Array, Array, Array]:
-        samples = first + jnp.arange(count, dtype=jnp.int32)
-        counts = jax.lax.dynamic_slice_in_dim(settled, first, count) if jumps else samples >= scored_from
-        return samples, simulation.reference.sample(samples.astype(dtype) * wiring.dt), counts
-
+    controller = loop.simulation.controller
+    wiring = controller.wiring
+    dtype = wiring.dt.dtype
+    steps = simulation.steps
+    stride = math.ceil(steps / max(recording.snapshots, 1))
+    settled = simulation.yardstick.settled if simulation.yardstick else None
+    ends = _ends_of_scoring(steps, settled)
     measures_step = simulation.reference.kind == "step" and (recording.transients or simulation.requirements.of_a_step)
     inside = loop.inside() if measures_step else None
 
-    def step(carry: tuple[World, Any, StepTally, Any, Any], given: tuple[Array, Array, Array]) -> tuple[Any, Any]:
-        before, sums, response, moments, history = carry
-        sample, reference, counts = given
-        world, signals = loop.step(before, sample, reference)
-        sums = tally.add(sums, simulation, signals, reference, sample, counts)
+    def inputs(first: Array, count: int) -> tuple[Array, Array, Array]:
+        samples = first + jnp.arange(count, dtype=jnp.int32)
+        judged = samples >= ends[0] if settled is None else jax.lax.dynamic_slice_in_dim(settled, first, count)
+        return samples, simulation.reference.sample(samples.astype(dtype) * wiring.dt), judged
+
+    def step(before: _Carry, given: tuple[Array, Array, Array]) -> tuple[_Carry, dict[str, Array]]:
+        sample, reference, judged = given
+        world, signals = loop.step(before.world, sample, reference)
+        now = before.world.x, world.u
+        response = before.response
         if measures_step:
             y = signals["y"][None]
             if inside is not None:
-                y = jnp.concatenate([y, inside(sample.astype(dtype) * wiring.dt, before.x, world.u)])
+                y = jnp.concatenate([y, inside(sample.astype(dtype) * wiring.dt, *now)])
             response = response.add(simulation, pick(y.T, wiring.tracked).T, sample)
-        now = (before.x, world.u)
-        moments = (
-            choose(sample == ends[0], now, moments[0]),
-            choose(sample == ends[1], now, moments[1]) if jumps else now,
+        weights = controller.weights(world.controller) if recording.snapshots else {}
+        after = _Carry(
+            world,
+            before.sums.add(simulation, signals, reference, sample, judged),
+            response,
+            choose(sample == ends[0], now, before.first),
+            now if settled is None else choose(sample == ends[1], now, before.last),
+            jax.tree.map(lambda noted, new: noted.at[sample // stride].set(new), before.weights, weights),
         )
-        if recording.snapshots:
-            history = jax.tree.map(
-                lambda h, w: h.at[sample // stride].set(w), history, controller.weights(world.controller)
-            )
-        names = signals if recording.signals is None else recording.signals
-        return (world, sums, response, moments, history), {name: signals[name] for name in names}
+        return after, {name: signals[name] for name in (signals if recording.signals is None else recording.signals)}
 
-    start, history = loop.start(), None
-    if recording.snapshots:
-        initial = controller.weights(start.controller)
-        history = jax.tree.map(lambda w: jnp.zeros((-(-steps // stride), *w.shape), dtype), initial)
-    (world, sums, response, moments, history), signals = scan(
-        step,
-        (
-            dataclasses.replace(start, controller=controller.packed(start.controller)),
-            tally.empty(simulation),
-            StepTally.empty(simulation),
-            ((start.x, start.u),) * 2,
-            history,
-        ),
-        Generated(steps, inputs),
-        unrolled=recording.unrolled,
-        checkpoint=recording.checkpoint,
+    start = loop.start()
+    initial = controller.weights(start.controller) if recording.snapshots else {}
+    first = _Carry(
+        dataclasses.replace(start, controller=controller.packed(start.controller)),
+        Tally.empty(wiring),
+        StepTally.empty(simulation),
+        (start.x, start.u),
+        (start.x, start.u),
+        jax.tree.map(lambda w: jnp.zeros((math.ceil(steps / stride), *w.shape), dtype), initial),
+    )
+    last, signals = scan(
+        step, first, Generated(steps, inputs), unrolled=recording.unrolled, checkpoint=recording.checkpoint
     )
 
-    world = dataclasses.replace(world, controller=controller.unpacked(world.controller))
-    final = controller.weights(world.controller)
-    bounded = (sums["bounded"] == steps) & controller.sound(start.controller, world.controller, simulation.weight_limit)
-
-    def rms(total: Array, count: Any) -> Array:
-        return jnp.where(bounded, safe_sqrt(jnp.where(bounded, total, 0) / count), jnp.inf)
-
-    scored, tracked = steps - scored_from, len(wiring.tracked)
-    x, u = jax.tree.map(lambda *pair: jnp.stack(pair), *moments)
-    measures = response.measures(simulation) | {name: sums[name] for name in ("peak_input", "last_size")}
-    measures |= {
-        "tracking_rmse": rms(sums["tracking"], scored),
-        "settled_rmse": rms(sums["settled"], jnp.sum(settled).astype(dtype))
-        if jumps
-        else rms(sums["tracking"], scored),
-        "peak_error": safe_sqrt(sums["peak_error"]),
-        "between": loop.between(ends.astype(dtype) * wiring.dt, x, u),
-        "final_state": world.x,
-        "final_input": world.u,
-        "final_lines": (world.sensor_past, world.actuator_past),
-        "valid": loop.valid,
-    }
     if recording.signals is None:
         signals |= {"time": simulation.times, "reference": simulation.reference.sample(simulation.times)}
-    if history is not None:
+    if recording.snapshots:
         signals["weight_time"] = jnp.minimum(jnp.arange(stride - 1, steps + stride - 1, stride), steps - 1) * wiring.dt
-        for name, (critics, actors) in history.items():
-            signals |= {f"{name}_critic": critics, f"{name}_actor": actors}
-    return Outcome(
+    for name, (critics, actors) in last.weights.items():
+        signals |= {f"{name}_critic": critics, f"{name}_actor": actors}
+    x, u = jax.tree.map(lambda *pair: jnp.stack(pair), last.first, last.last)
+    return _trace(loop, start, last, signals, loop.between(ends.astype(dtype) * wiring.dt, x, u), settled)
+
+
+def _ends_of_scoring(steps: int, settled: Array | None) -> Int[Array, " 2"]:
+    if settled is None:
+        return np.array([scored_from(steps), steps - 1], np.int32)
+    every = jnp.arange(steps, dtype=jnp.int32)
+    return jnp.stack([jnp.min(jnp.where(settled, every, steps)), jnp.max(jnp.where(settled, every, 0))])
+
+
+def _trace(
+    loop: ClosedLoop, start: World, last: _Carry, signals: dict[str, Array], between: Array, settled: Array | None
+) -> Trace:
+    simulation = loop.simulation
+    controller = simulation.controller
+    wiring = controller.wiring
+    sums = last.sums
+    steps = simulation.steps
+    scored = steps - scored_from(steps)
+    state = controller.unpacked(last.world.controller)
+    weights = controller.weights(state)
+    bounded = (sums.bounded == steps) & controller.sound(start.controller, state, simulation.weight_limit)
+
+    def rms(total: Array, count: Array) -> Array:
+        return jnp.where(bounded, safe_sqrt(jnp.where(bounded, total, 0) / count), jnp.inf)
+
+    each = rms(sums.tracking, scored)
+    return Trace(
         bounded=bounded,
-        tracks=bounded,
-        tracking_rmse=rms(jnp.sum(sums["tracking"]), scored * tracked),
-        observer_rmse=rms(sums["observer"], scored * wiring.model.outputs),
-        overall_rmse=rms(sums["overall"], steps * tracked),
-        effort=rms(sums["effort"], steps * wiring.model.inputs),
-        reference_rms=_reference_size(simulation, scored_from),
-        bounded_samples=sums["bounded"].astype(jnp.int32),
-        actors={name: actor for name, (_, actor) in final.items()},
-        critics={name: critic for name, (critic, _) in final.items()},
+        tracking_rmse=rms(jnp.sum(sums.tracking), scored * len(wiring.tracked)),
+        observer_rmse=rms(sums.observer, scored * wiring.model.outputs),
+        overall_rmse=rms(sums.overall, steps * len(wiring.tracked)),
+        effort=rms(sums.effort, steps * wiring.model.inputs),
+        reference_rms=_reference_size(simulation),
+        bounded_samples=sums.bounded.astype(jnp.int32),
+        actors={name: actor for name, (_, actor) in weights.items()},
+        critics={name: critic for name, (critic, _) in weights.items()},
         signals=signals,
-        state=world.controller,
-        measures=measures,
+        final=dataclasses.replace(last.world, controller=state),
+        valid=loop.valid,
+        output_rmse=each,
+        settled_rmse=each if settled is None else rms(sums.settled, jnp.sum(settled).astype(each.dtype)),
+        peak_error=safe_sqrt(sums.peak_error),
+        peak_input=sums.peak_input,
+        step=last.response.measures(simulation),
+        between=between,
+        last_size=sums.last_size,
     )
 
 
-def _reference_size(simulation: Simulation, scored_from: int) -> Array:
+def _reference_size(simulation: Simulation) -> Array:
     """The reference's RMS where the run is scored; if that is zero its RMS overall, and failing that 1."""
-    wiring, reference = simulation.controller.wiring, simulation.reference
-    resting = -wiring.reference_deviation(jnp.zeros_like(reference.amplitude))
-    extent = reference.extent(wiring.dt, simulation.steps, scored_from, resting[None])
-    late, overall = jnp.mean(extent["late"]), jnp.mean(extent["overall"])
+    wiring = simulation.controller.wiring
+    resting = -wiring.reference_deviation(jnp.zeros_like(simulation.reference.amplitude))
+    extent = simulation.reference.extent(wiring.dt, simulation.steps, resting[None])
+    late = jnp.mean(extent.late)
+    overall = jnp.mean(extent.overall)
     return jnp.sqrt(jnp.where(late > 0, late, jnp.where(overall > 0, overall, 1)))

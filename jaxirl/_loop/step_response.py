@@ -10,10 +10,11 @@ from jaxtyping import Bool, Float
 
 from jaxirl._base.numerics import larger
 from jaxirl._base.types import Array
+from jaxirl._design.robustness import SETTLING_BAND
 from jaxirl._loop.simulation import Simulation
-from jaxirl._systems.reference import reached
+from jaxirl._loop.trace import StepMeasures
+from jaxirl._plants.reference import reached
 
-SETTLING_BAND = 0.02
 # An output that has been in the band for less than this share of the time before an event may only be passing through.
 _HELD_SHARE = 0.25
 
@@ -97,8 +98,7 @@ class StepTally(eqx.Module):
         }
         return dataclasses.replace(self, size=size, **extremes)
 
-    def measures(self, simulation: Simulation) -> dict[str, Array]:
-        """In shares of the step. An output that is not asked to move counts as already there."""
+    def measures(self, simulation: Simulation) -> StepMeasures:
         reference = simulation.reference
         dt = simulation.controller.wiring.dt
         last = (simulation.steps - 1) * dt
@@ -108,10 +108,10 @@ class StepTally(eqx.Module):
         inverse = jnp.where(seen, 1 / jnp.where(seen, jnp.abs(self.size), 1), 0)
         window = event - reference.start
         cut_short = seen & reached(last, event) & ~(self.settling_time <= (1 - _HELD_SHARE) * window)
-        return {
-            "highest": 1 + self.beyond * inverse,
-            "late_error": self.late_error * inverse,
-            "settling_time": jnp.where(seen, self.settling_time, 0),
-            "step_unfinished": (stepped & ~seen) | cut_short,
-            "step_window": window,
-        }
+        return StepMeasures(
+            highest=1 + self.beyond * inverse,
+            late_error=self.late_error * inverse,
+            settling_time=jnp.where(seen, self.settling_time, 0),
+            unfinished=(stepped & ~seen) | cut_short,
+            window=window,
+        )

@@ -1,1 +1,1 @@
-"""Validated settings, and the simulation that they describe."""
+"""The keys of a scenario, and the record of which of them were used."""

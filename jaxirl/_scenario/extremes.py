@@ -13,7 +13,7 @@ from jaxirl._base.errors import InputError
 _ORDINARY = 25
 
 
-def _numbers(value: Any, key: str) -> Iterator[tuple[str, float]]:
+def _numbers(value: object, key: str) -> Iterator[tuple[str, float]]:
     if isinstance(value, Mapping):
         for name, item in value.items():
             yield from _numbers(item, f"{key}.{name}".lstrip("."))

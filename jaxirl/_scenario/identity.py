@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxirl._base.identity import digest
+from jaxirl._base.types import TRACING_ERRORS
 from jaxirl._scenario import usage
 from jaxirl._scenario.specification import Specification
 
@@ -13,9 +14,11 @@ from jaxirl._scenario.specification import Specification
 @usage.unrecorded()
 def function_digests(specification: Specification) -> dict[str, str]:
     """Of the plant and the reference. One that cannot be traced has none, and is refused when it is built."""
-    code, plant, found = specification.code, specification.settings.plant, {}
+    code = specification.code
+    plant = specification.settings.plant
+    found = {}
     time = np.zeros(())
-    with contextlib.suppress(TypeError, KeyError, IndexError, ValueError, AttributeError):
+    with contextlib.suppress(*TRACING_ERRORS):
         if code.dynamics:
             point = time, plant.operating_state.reshape(-1), plant.operating_input.reshape(-1), plant.parameters  # type: ignore[union-attr]
             found["plant"] = "".join(digest(function, *point) for function in (code.dynamics, code.output) if function)

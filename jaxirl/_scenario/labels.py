@@ -9,7 +9,7 @@ from typing import Any, Self
 from jaxirl._base.errors import InputError
 from jaxirl._base.text import printable
 
-KINDS = ("inputs", "outputs", "states")
+SIGNAL_KINDS = ("inputs", "outputs", "states")
 _WITH_UNIT = re.compile(r"(.*\S) +\[([^\[\]]*)\]|(.*\S) +\(([^()]*)\)|(.*\S)\[([^\[\]]*[^\[\]\d][^\[\]]*)\]", re.DOTALL)
 _AXES = {
     "A": ("states", "states"), "B": ("states", "inputs"), "C": ("outputs", "states"), "D": ("outputs", "inputs"),
@@ -43,7 +43,7 @@ class Labels:
     @classmethod
     def of(cls, scenario: Mapping[str, Any]) -> Self:
         plant = scenario.get("plant", {})
-        return cls({kind: plant[kind] for kind in KINDS if plant.get(kind)})
+        return cls({kind: plant[kind] for kind in SIGNAL_KINDS if plant.get(kind)})
 
     @classmethod
     def stored(cls, attributes: Mapping[str, Any]) -> Self:
@@ -92,11 +92,14 @@ def numbered(key: str, data: Mapping[str, Any]) -> str:
     match = _BRACKETS.fullmatch(key)
     if not match or re.fullmatch(r"[\d\s,\[\]-]+", match[2]) or not isinstance(plant := data.get("plant"), dict):
         return key
-    lists = {kind: plant.get(kind) if isinstance(plant.get(kind), list) else None for kind in KINDS}
-    words, array = re.split(r",|\]\[", match[2]), match[1].rsplit(".", 1)[-1]
+    lists = {kind: plant.get(kind) if isinstance(plant.get(kind), list) else None for kind in SIGNAL_KINDS}
+    words = re.split(r",|\]\[", match[2])
+    array = match[1].rsplit(".", 1)[-1]
     kinds = _AXES.get(array, ("outputs", "inputs"))
     if len(words) == 1 and len(kinds) == 2:
-        owners = [kind for kind in KINDS if words[0].strip() in [Label.of(str(x)).name for x in lists[kind] or ()]]
+        owners = [
+            kind for kind in SIGNAL_KINDS if words[0].strip() in [Label.of(str(x)).name for x in lists[kind] or ()]
+        ]
         kinds = (*owners, "inputs")
     indices = [index_of(key, word, lists[kind], kind) for word, kind in zip(words, kinds, strict=False)]
     tracked = data.get("simulation", {}).get("tracked_outputs")

@@ -1,29 +1,32 @@
-"""Every key of a scenario. docs/scenario.md describes them, and a test holds the two together."""
+"""The keys of a scenario, but for those that a law brings. A test holds them and their manual together."""
 
-from typing import Annotated, Any, ClassVar, Final, Literal, cast
+from typing import Annotated, Any, ClassVar, Literal, TypeVar, cast
 
 from pydantic import BaseModel, ConfigDict, Field
 
+from jaxirl._base.types import Plain
 from jaxirl._scenario import usage
+from jaxirl._scenario.editions import EDITIONS, RULES, SCENARIO_FORMAT, Rules
 from jaxirl._scenario.values import (
     Count,
     Entries,
     Index,
+    Magnitudes,
     NonNegative,
     Numbers,
     Polynomials,
     Positive,
     PositiveNumbers,
     Real,
-    Sizes,
 )
 
-FORMAT = 1
-# The edition of the automatic rules. A stored result names its own, so that it replays as it ran.
-RULES: Final = 3
 Share = Annotated[Real, Field(ge=0, le=1)]
 Distribution = Literal["uniform", "normal", "log-uniform"]
-ActionChoice = Literal["total", "own"]
+Keys = TypeVar("Keys", bound="Section")
+
+LOOPS = ("observer", "closed_loop", "model_following")
+# The law of a scenario that names none, and those of one that has a `[controller]` or a Python law.
+DEFAULT_LAW, OWN_CONTROLLER, CUSTOM_LAW = "projection", "own", "custom"
 
 
 class Section(BaseModel):
@@ -41,6 +44,10 @@ class Section(BaseModel):
         """Whether a key has a value, without using it."""
         return name in self.model_fields_set and vars(self)[name] is not None
 
+    def seen_as(self, keys: type[Keys]) -> Keys:
+        """The same section, typed as the keys that a law or a kind of plant has added to it."""
+        return cast(Keys, self)
+
 
 class SystemSettings(Section):
     """A linear system, as matrices or as a transfer function."""
@@ -51,7 +58,7 @@ class SystemSettings(Section):
     D: Entries | None = None
     num: Polynomials | None = None
     den: Polynomials | None = None
-    roots: list[list[dict[str, Any]]] | None = None
+    roots: list[list[Plain]] | None = None
     dt: Positive | None = None
     name: str | None = None
     file: str | None = None
@@ -85,7 +92,7 @@ class PlantSettings(DelayedSettings):
     inputs: list[str] | None = None
     outputs: list[str] | None = None
     states: list[str] | None = None
-    example: Literal["pendulum", "four-tank"] | None = None
+    example: str | None = None
     function: str | None = None
     parameters: dict[str, Numbers] = {}
     operating_state: Numbers | None = None
@@ -127,64 +134,11 @@ class SimulationSettings(Section):
     dtype: Literal["float64", "float32"] = "float64"
 
 
-class LoopSettings(Section):
-    Q: Numbers | None = None
-    R: Numbers | None = None
-    sigma_critic: NonNegative = 0.5
-    sigma_actor: NonNegative = 0.5
-    alpha_critic: Positive = 1.8
-    alpha_actor: Positive = 1.8
-    initial: Literal["designed", "zero", "random"] | None = None
-    actor: Numbers | None = None
-    critic: Numbers | None = None
-    features: Literal["errors", "increments"] | None = None
-    window: Count | None = None
-    past_actions: Index | None = None
-    probing: Sizes | None = None
-    probing_kind: Literal["noise", "sines"] = "noise"
-    probing_frequencies: PositiveNumbers | None = None
-    probing_time: NonNegative | None = None
-    probing_floor: Share | None = None
-    period: Count | None = None
-    forgetting: Annotated[Share, Field(gt=0)] = 1.0
-    ridge: Positive | None = None
-    caution: NonNegative | None = None
-    min_excitation: Share = 1e-4
-    dead_zone: NonNegative = 3.0
-    leakage: Share | None = None
-    critic_bound: Annotated[Real, Field(ge=0, lt=1)] = 0.5
-    actor_bound: NonNegative = 0.5
-    parameters: dict[str, Numbers] = {}
+class LearningSettings(Section):
+    """The keys that all laws share. Each law adds its own, here and in a section for each of the `LOOPS`."""
 
-
-class ObserverSettings(LoopSettings):
-    path = "learning.observer"
-
-
-class ClosedLoopSettings(LoopSettings):
-    path = "learning.closed_loop"
-
-
-class ModelFollowingSettings(LoopSettings):
-    path = "learning.model_following"
-
-
-class _OwnOrShared:
-    def __init__(self, own: LoopSettings, shared: LoopSettings) -> None:
-        self._own, self._shared = own, shared
-
-    def has(self, name: str) -> bool:
-        return self._own.has(name) or self._shared.has(name)
-
-    def __getattr__(self, name: str) -> Any:
-        if name == "parameters":
-            return self._shared.parameters | self._own.parameters
-        return getattr(self._own if name in self._own.model_fields_set else self._shared, name)
-
-
-class LearningSettings(LoopSettings):
     path = "learning"
-    law: str = "projection"
+    law: str = DEFAULT_LAW
     defaults: Literal["automatic", "paper"] | None = None
     rules: Literal[1, 2, 3] = RULES
     scaling: bool | None = None
@@ -192,36 +146,38 @@ class LearningSettings(LoopSettings):
     input_scale: PositiveNumbers | None = None
     output_scale: PositiveNumbers | None = None
     state_scale: PositiveNumbers | None = None
-    observer_action: ActionChoice | None = None
-    closed_loop_action: ActionChoice = "total"
-    model_following_action: ActionChoice | None = None
-    tolerance: NonNegative | None = None
-    patience: Count = 100
-    lqg_noise_ratio: Positive = 0.01
-    mrac_rate: NonNegative = 0.5
-    alarm: Positive = 2.0
-    evidence: Positive = 4.0
-    observer: ObserverSettings = Field(default_factory=ObserverSettings)
-    closed_loop: ClosedLoopSettings = Field(default_factory=ClosedLoopSettings)
-    model_following: ModelFollowingSettings = Field(default_factory=ModelFollowingSettings)
 
-    def of(self, loop: str) -> LoopSettings:
+    def of(self, loop: str, keys: type[Keys]) -> Keys:
         """A loop's settings: its own, and otherwise the shared ones."""
-        return cast(LoopSettings, _OwnOrShared(getattr(self, loop), self))
+        return cast(Keys, _OwnOrShared(getattr(self, loop), self))
 
     def key(self, loop: str, name: str) -> str:
         """Where the user wrote a loop's setting."""
         return f"learning.{loop}.{name}" if name in getattr(self, loop).model_fields_set else f"learning.{name}"
 
 
+class _OwnOrShared:
+    def __init__(self, own: Section, shared: Section) -> None:
+        self._own = own
+        self._shared = shared
+
+    def has(self, name: str) -> bool:
+        return self._own.has(name) or self._shared.has(name)
+
+    def __getattr__(self, name: str) -> object:
+        if name == "parameters":
+            return getattr(self._shared, name) | getattr(self._own, name)
+        return getattr(self._own if name in self._own.model_fields_set else self._shared, name)
+
+
 class ImperfectionSettings(Section):
     path = "imperfections"
-    sensor_noise: Sizes | None = None
-    process_noise: Sizes | None = None
+    sensor_noise: Magnitudes | None = None
+    process_noise: Magnitudes | None = None
     sensor_delay: NonNegative | None = None
     input_delay: NonNegative | None = None
-    sensor_resolution: Sizes | None = None
-    input_resolution: Sizes | None = None
+    sensor_resolution: Magnitudes | None = None
+    input_resolution: Magnitudes | None = None
     saturation: PositiveNumbers | None = None
     input_min: Numbers | None = None
     input_max: Numbers | None = None
@@ -229,7 +185,7 @@ class ImperfectionSettings(Section):
     load: Numbers | None = None
     load_time: NonNegative = 0.0
     input_gain: Numbers | None = None
-    added_delay: Sizes | None = None
+    added_delay: Magnitudes | None = None
 
 
 class ChangeSettings(Section):
@@ -239,8 +195,8 @@ class ChangeSettings(Section):
 
 
 class Deviation(Section):
-    relative: Sizes | None = None
-    absolute: Sizes | None = None
+    relative: Magnitudes | None = None
+    absolute: Magnitudes | None = None
     between: Numbers | None = None
     distribution: Distribution | None = None
 
@@ -258,7 +214,7 @@ class UncertaintySettings(Section):
     distribution: Distribution = "uniform"
     sampling: Literal["random", "latin-hypercube", "sobol"] = "random"
     parameters: dict[str, Deviation] = {}
-    initial_state: Sizes | None = None
+    initial_state: Magnitudes | None = None
     initial_weights: NonNegative | None = None
     plants: list[dict[str, Numbers]] | None = None
     unmodelled: UnmodelledSettings = Field(default_factory=UnmodelledSettings)
@@ -267,14 +223,14 @@ class UncertaintySettings(Section):
 class RequirementSettings(Section):
     path = "requirements"
     tolerance: PositiveNumbers | None = None
-    overshoot: Sizes | None = None
+    overshoot: Magnitudes | None = None
     settling_time: PositiveNumbers | None = None
     peak_input: PositiveNumbers | None = None
     stable: Annotated[bool, Field(strict=True)] | None = None
 
 
 class Settings(Section):
-    format: Count = FORMAT
+    format: Count = SCENARIO_FORMAT
     plant: PlantSettings
     model: ModelSettings = Field(default_factory=ModelSettings)
     controller: ControllerSettings = Field(default_factory=ControllerSettings)
@@ -290,13 +246,8 @@ class Settings(Section):
     def law(self) -> str:
         """A controller of the user's own is used, unless a law is named too."""
         own = self.controller.model_fields_set and "law" not in self.learning.model_fields_set
-        return "own" if own else self.learning.law
+        return OWN_CONTROLLER if own else self.learning.law
 
-
-def all_keys(section: type[Section] = Settings, prefix: str = "") -> list[str]:
-    keys = []
-    for name, field in section.model_fields.items():
-        inner = field.annotation
-        nested = isinstance(inner, type) and issubclass(inner, Section)
-        keys += all_keys(inner, f"{prefix}{name}.") if nested else [prefix + name]  # type: ignore[arg-type]
-    return keys
+    @property
+    def rules(self) -> Rules:
+        return EDITIONS[self.learning.rules]

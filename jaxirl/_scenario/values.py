@@ -1,11 +1,12 @@
 """The kinds of value that a setting can hold, and their checks."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Annotated, Any
 
 import numpy as np
 from pydantic import BeforeValidator, Field, PlainValidator
 
+from jaxirl._base import limits
 from jaxirl._base.errors import InputError
 
 
@@ -71,7 +72,7 @@ Numbers = Annotated[Any, PlainValidator(numbers)]
 Entries = Annotated[Any, PlainValidator(entries)]
 Polynomials = Annotated[Any, PlainValidator(polynomials)]
 PositiveNumbers = Annotated[Any, _bounded(lambda x: x > 0, "greater than 0")]
-Sizes = Annotated[Any, _bounded(lambda x: x >= 0, "0 or more")]
+Magnitudes = Annotated[Any, _bounded(lambda x: x >= 0, "0 or more")]
 Real = Annotated[float, Field(strict=True, allow_inf_nan=False)]
 Positive = Annotated[Real, Field(gt=0)]
 NonNegative = Annotated[Real, Field(ge=0)]
@@ -114,3 +115,21 @@ def cost_weight(key: str, value: np.ndarray, size: int, meaning: str, definite: 
         kind = "positive definite" if definite else "positive semidefinite"
         raise InputError(f"{key} must be {kind}, but has the eigenvalue {np.linalg.eigvalsh(value)[0]:.3g}.")
     return value
+
+
+def plain(value: Any, depth: int = 0) -> Any:
+    """Arrays and tuples as the lists and numbers of TOML and JSON."""
+    if type(value) is float:
+        return value
+    limits.require_at_most("the depth of nesting", depth, limits.NESTING, "No setting needs so many levels.")
+    if isinstance(value, Mapping):
+        return {key: plain(item, depth + 1) for key, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [plain(item, depth + 1) for item in value]
+    return np.asarray(value).tolist() if hasattr(value, "__array__") else value
+
+
+def matrix_like(key: str, value: np.ndarray, like: np.ndarray) -> np.ndarray:
+    if value.size != np.size(like):
+        raise InputError(f"{key} must have shape {np.shape(like)}, but has shape {value.shape}.")
+    return value.reshape(np.shape(like))

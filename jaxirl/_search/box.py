@@ -4,34 +4,39 @@ import itertools
 
 import numpy as np
 
+from jaxirl._base.text import indexed
+from jaxirl._loop.protocol import Named
 from jaxirl._study.cell import Cell
-from jaxirl._study.uncertainty import NORMAL_REACH, label
-
-Values = dict[str, np.ndarray]
+from jaxirl._study.uncertainty import NORMAL_REACH
 
 
 class Box:
+    """`labels` names the coordinates."""
+
     def __init__(self, cell: Cell) -> None:
         self.uncertain = {
             name: x for name, x in cell.sampler.uncertain.items() if x.varies.any() or np.any(x.centre != x.nominal)
         }
         self.dtype = cell.simulation.threshold.dtype
         self.labels = [
-            label(name, tuple(i.tolist())) for name, x in self.uncertain.items() for i in np.argwhere(x.varies)
+            indexed(name, tuple(i.tolist())) for name, x in self.uncertain.items() for i in np.argwhere(x.varies)
         ]
         # The ends of a range are its hardest cases, except in one that only spans the frequencies to try.
         self.has_ends = np.array([x.stretches for x in self.uncertain.values() for _ in range(x.varies.sum())], bool)
 
-    def values(self, points: np.ndarray, multiple: np.ndarray | None = None) -> Values:
-        found, first = {}, 0
+    def values(self, points: np.ndarray, multiple: np.ndarray | None = None) -> Named:
+        found = {}
+        first = 0
         for name, x in self.uncertain.items():
-            z, count = np.zeros((len(points), x.nominal.size)), int(x.varies.sum())
-            z[:, x.varies.ravel()], first = points[:, first : first + count], first + count
+            z = np.zeros((len(points), x.nominal.size))
+            count = int(x.varies.sum())
+            z[:, x.varies.ravel()] = points[:, first : first + count]
+            first = first + count
             value = x.at(z.reshape(-1, *x.nominal.shape) * np.where(x.normal, NORMAL_REACH, 1))
             found[name] = (value if multiple is None else x.stretched(value, multiple)).astype(self.dtype)
         return found
 
-    def slopes(self, values: Values, gradients: Values) -> np.ndarray:
+    def slopes(self, values: Named, gradients: Named) -> np.ndarray:
         """A gradient with respect to the plant's values, as one with respect to the coordinates."""
         parts = []
         for name, x in self.uncertain.items():

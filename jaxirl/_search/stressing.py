@@ -3,40 +3,47 @@
 import contextlib
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from concurrent.futures import Executor
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxirl._assembly.variants import with_plant_values
 from jaxirl._base.errors import InputError
-from jaxirl._base.types import Array
+from jaxirl._base.types import Array, Plain
 from jaxirl._batching import tiles
 from jaxirl._batching.layout import Layout
+from jaxirl._loop.differentiable import differentiable_roll_out
+from jaxirl._loop.protocol import Named
 from jaxirl._loop.roll_out import Recording
-from jaxirl._loop.simulate import guarded_roll_out
 from jaxirl._loop.simulation import Simulation
-from jaxirl._scenario.build import with_plant_values
 from jaxirl._scenario.specification import Specification
 from jaxirl._search.box import Box
 from jaxirl._study import execution
 from jaxirl._study.cell import make_cell
 from jaxirl._study.grid import Batch
-from jaxirl._verdict.judgement import CAUSES, judge, shortfalls, was_simulated
-from jaxirl._verdict.metrics import Metrics, with_plant
+from jaxirl._verdict.cause import is_physical, was_simulated
+from jaxirl._verdict.judgement import judge, shortfalls
+from jaxirl._verdict.metrics import Measure, Metrics, with_plant
 
+# The share of the steps that only sample, and how many plants are climbed from at once.
 _SAMPLED_SHARE, _CLIMBERS = 0.3, 2
+# After this share of the steps, the second share of all simulations goes to L-BFGS-B.
 _POLISHED_AFTER, _POLISHED_SHARE = 0.65, 0.2
+# A score that no bounded run reaches.
 _DIVERGED = 1e4
 
 
 @dataclasses.dataclass(frozen=True)
 class Worst:
-    """Attributes:
-    position: of each uncertain entry in its range, from −1 to 1.
-    sensitivity: the mean size of the change of log error from mid-range to the edge, where the search climbed.
-    history: the tracking RMSE of the worst plant so far, after each step.
-    metrics: of the worst plant.
+    """The worst plant that was found.
+
+    Attributes:
+        position: of each uncertain entry in its range, from −1 to 1.
+        sensitivity: the mean size of the change of log error from mid-range to the edge, where the search climbed.
+        history: the tracking RMSE of the worst plant so far, after each step.
+        metrics: of the worst plant.
     """
 
     specification: Specification
@@ -47,18 +54,18 @@ class Worst:
     sensitivity: dict[str, float]
     history: list[float]
     simulations: int
-    metrics: dict[str, Any]
+    metrics: Plain
 
 
-def _slope(simulation: Simulation, values: dict[str, Array]) -> Any:
+def _slope(simulation: Simulation, values: dict[str, Array]) -> Named:
     def log_error(values: dict[str, Array]) -> Array:
         moved = with_plant(simulation, values)
-        outcome = guarded_roll_out(moved, run=jnp.zeros((), int), recording=Recording())
+        trace = differentiable_roll_out(moved, run=jnp.zeros((), int), recording=Recording())
         # Where the final error is rounding alone, the transient shows the way towards instability.
-        error = outcome.tracking_rmse + 1e-10 * outcome.overall_rmse
+        error = trace.tracking_rmse + 1e-10 * trace.overall_rmse
         if set(moved.requirements.stated) - {"stable"}:
-            error = jnp.max(shortfalls(moved, judge(moved, outcome)))
-        return jnp.log(jnp.where(outcome.bounded, error, 1) + 1e-30)
+            error = jnp.max(shortfalls(moved, judge(moved, trace)))
+        return jnp.log(jnp.where(trace.bounded, error, 1) + 1e-30)
 
     return jax.grad(log_error)(values)
 
@@ -80,20 +87,24 @@ def _badness(simulation: Simulation, metrics: Metrics) -> np.ndarray:
 def _standing(metrics: Metrics) -> np.ndarray:
     """Whatever its score, a plant that misses a requirement is worse than one not decided, and that than a pass."""
     standing = np.select([metrics["meets"], metrics["undecided"]], [0, 1], 2)
-    return np.where(metrics["cause"] == CAUSES.index("invalid plant"), -1, standing)
+    return np.where(~is_physical(metrics["cause"]), -1, standing)
 
 
 class _Search:
     """Every plant tried so far. Where a run is random, its seed is searched too."""
 
-    def __init__(self, specification: Specification, pool: Any) -> None:
-        self.cell, self.pool = make_cell(specification, 1), pool
-        self.simulation, self.box = self.cell.simulation, Box(self.cell)
+    def __init__(self, specification: Specification, pool: Executor) -> None:
+        self.cell = make_cell(specification, 1)
+        self.pool = pool
+        self.simulation = self.cell.simulation
+        self.box = Box(self.cell)
         if not self.box.labels:
             raise InputError("uncertainty: nothing is uncertain, so there is no box to search. Give a spread above 0.")
         self.generator = np.random.default_rng(specification.settings.simulation.seed)
-        self.points, self.seeds, self.scores = np.zeros((0, len(self.box.labels))), np.zeros(0, np.int64), np.zeros(0)
-        self.metrics: list[dict[str, Any]] = []
+        self.points = np.zeros((0, len(self.box.labels)))
+        self.seeds = np.zeros(0, np.int64)
+        self.scores = np.zeros(0)
+        self.metrics: list[Plain] = []
         self.standings = np.zeros(0, int)
         self.slopes: dict[int, np.ndarray] = {}
 
@@ -101,15 +112,18 @@ class _Search:
         """The worst first."""
         return np.lexsort((-self.scores, -self.standings))
 
-    def attempt(self, points: np.ndarray, seeds: np.ndarray | None = None, values: Any = None) -> None:
+    def attempt(self, points: np.ndarray, seeds: np.ndarray | None = None, values: Named | None = None) -> None:
         if seeds is None:
-            seeds = self.simulation.seed + self.cell.is_random * (len(self.seeds) + np.arange(len(points)))
+            seeds = self.simulation.seed + (
+                len(self.seeds) + np.arange(len(points)) if self.cell.is_random else np.zeros(len(points), int)
+            )
         batch = Batch.of(
             self.simulation, np.zeros(len(points), int), values or self.box.values(points), {"seed": seeds}
         )
         stability = bool(self.simulation.requirements.stable)
-        metrics = execution.start_batch(self.pool, batch, stability=stability)()
-        self.points, self.seeds = np.vstack([self.points, points]), np.r_[self.seeds, seeds]
+        metrics = execution.start_batch(self.pool, batch, Measure(stability=stability))()
+        self.points = np.vstack([self.points, points])
+        self.seeds = np.r_[self.seeds, seeds]
         self.scores = np.r_[self.scores, _badness(self.simulation, metrics)]
         self.standings = np.r_[self.standings, _standing(metrics)]
         self.metrics += [{name: x[i].item() for name, x in metrics.items()} for i in range(len(points))]
@@ -126,7 +140,8 @@ class _Search:
 
     def climb(self, budget: int) -> None:
         """From the worst plants along their gradients, and by moving a few entries to an end or anywhere."""
-        ranked, before = self.ranked(), self.simulations
+        ranked = self.ranked()
+        before = self.simulations
         fresh = [i for i in ranked[: 4 * _CLIMBERS] if i not in self.slopes][: min(_CLIMBERS, budget // 5)]
         self.differentiate(np.array(fresh))
         moves = []
@@ -135,23 +150,27 @@ class _Search:
             moves += [(i, self.points[i] + step) for step in (2 * np.sign(slope), 4 * slope, slope, 0.2 * slope)]
         moves = [(i, np.clip(point, -1, 1)) for i, point in moves]
         moves = [(i, point) for i, point in moves if not np.any(np.all(self.points == point, axis=1))]
-        count, size = budget - (self.simulations - before) - len(moves), len(self.box.labels)
+        count = budget - (self.simulations - before) - len(moves)
+        size = len(self.box.labels)
         parents = ranked[np.minimum(self.generator.geometric(0.4, count) - 1, len(ranked) - 1)]
         rates = np.geomspace(1 / size, max(0.3, 1 / size), count)[:, None]
         chance = self.generator.random((count, size))
         chosen = (chance < rates) | (chance == chance.min(axis=1, keepdims=True, initial=1))
-        old, inside = self.points[parents], self.generator.uniform(-1, 1, (count, size))
+        old = self.points[parents]
+        inside = self.generator.uniform(-1, 1, (count, size))
         mutated = np.where(chosen, np.where(self.generator.random((count, 1)) < 0.6, -np.sign(old), inside), old)
         seeds = self.seeds[[*(i for i, _ in moves), *parents]]
         if self.cell.is_random:  # A third try the same plant under other noise.
-            mutated[::3], seeds[len(moves) :: 3] = old[::3], self.generator.integers(2**31, size=len(old[::3]))
+            mutated[::3] = old[::3]
+            seeds[len(moves) :: 3] = self.generator.integers(2**31, size=len(old[::3]))
         self.attempt(np.vstack([*(point for _, point in moves), mutated]), seeds)
 
     def polish(self, budget: int) -> None:
         """From the worst plant by L-BFGS-B, which follows a narrow ridge where steps along the gradient overshoot."""
         from scipy import optimize  # Slow to import.
 
-        worst, limit = self.ranked()[0], self.simulations + budget
+        worst = self.ranked()[0]
+        limit = self.simulations + budget
 
         def goodness(point: np.ndarray) -> tuple[float, np.ndarray]:
             if self.simulations + 2 > limit:
@@ -163,15 +182,18 @@ class _Search:
             self.differentiate(np.array([latest]))
             return -self.scores[latest], -self.slopes[latest]
 
-        bounds, options = optimize.Bounds(-1, 1), {"ftol": 0, "gtol": 0, "maxls": 4}
+        bounds = optimize.Bounds(-1, 1)
+        options = {"ftol": 0, "gtol": 0, "maxls": 4}
         with contextlib.suppress(StopIteration):
             optimize.minimize(goodness, self.points[worst], jac=True, method="L-BFGS-B", bounds=bounds, options=options)
 
 
 def search(specification: Specification, starts: int, steps: int, report: Callable[[int, float], None]) -> Worst:
     with jax.enable_x64(True), execution.thread_pool() as pool:
-        found, sampling = _Search(specification, pool), max(round(_SAMPLED_SHARE * steps), 1)
-        size, count = len(found.box.labels), sampling * starts
+        found = _Search(specification, pool)
+        sampling = max(round(_SAMPLED_SHARE * steps), 1)
+        size = len(found.box.labels)
+        count = sampling * starts
         corners = found.box.corners(2 * (count - 1) // 3, found.generator)
         points = np.vstack(
             [np.zeros((1, size)), corners, found.generator.uniform(-1, 1, (count - 1 - len(corners), size))]
@@ -188,7 +210,8 @@ def search(specification: Specification, starts: int, steps: int, report: Callab
                 found.polish(round(_POLISHED_SHARE * steps * starts))
             if (unspent := (step + 1) * starts - found.simulations) > 0:
                 found.climb(unspent)
-        simulations, worst = found.simulations, int(found.ranked()[0])
+        simulations = found.simulations
+        worst = int(found.ranked()[0])
         if not found.slopes:
             found.differentiate(np.argsort(-np.where(found.scores < _DIVERGED, found.scores, -np.inf))[:_CLIMBERS])
 

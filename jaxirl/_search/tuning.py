@@ -1,41 +1,42 @@
 """Minimise a cost over uncertain plants, by gradients through the whole adaptive loop."""
 
 import dataclasses
-import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from concurrent.futures import Executor
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
+from jaxtyping import PyTree
 
+from jaxirl._assembly.design import design_of
 from jaxirl._base.types import Array
 from jaxirl._batching import tiles
 from jaxirl._batching.layout import Layout
-from jaxirl._loop.controller import LOOPS
+from jaxirl._loop.differentiable import differentiable_roll_out
+from jaxirl._loop.protocol import Named
 from jaxirl._loop.roll_out import Recording, roll_out
-from jaxirl._loop.simulate import guarded_roll_out
-from jaxirl._loop.simulation import Outcome, Simulation
-from jaxirl._scenario.build import design
-from jaxirl._scenario.laws.registry import kind_of
+from jaxirl._loop.simulation import Simulation
 from jaxirl._scenario.specification import Specification
-from jaxirl._search import coordinates
 from jaxirl._search.coordinates import Coordinates
 from jaxirl._study import execution, statistics
 from jaxirl._study.cell import Cell, make_cell
 from jaxirl._study.layouts import choose_layout, work_per_step
-from jaxirl._systems.ode import OdePlant
-from jaxirl._verdict.judgement import CAUSES, judge, shortfalls
-from jaxirl._verdict.metrics import Metrics, with_plant
+from jaxirl._verdict.cause import is_physical
+from jaxirl._verdict.judgement import Judged, judge, shortfalls
+from jaxirl._verdict.metrics import Measure, Metrics, with_plant
+from jaxirl._verdict.outcome import Outcome
 
 FAILURE_COST = 10.0
 # Coordinates are scaled so that a useful gradient is about the size of the cost.
 _EXPLODED = 1e3
 # Tuning aims at this share of each limit, so that fresh plants meet it too. Error then only breaks ties.
 _AIM, _TIE_BREAK = 0.8, 0.3
+# After so many steps without a gain, the rate is halved.
 _PATIENCE = 8
 _SLOWINGS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
+# A step of up to so many numbers is quick enough for the larger batch.
 _QUICK_WORK = 700
 # A controller with so few numbers is first searched by trial: all together by these logarithms, and never further.
 _FEW, _OVERALL_LEVELS, _FURTHEST = 8, (0.0, -0.7, -1.5, -3.0, -5.0, 0.7, 1.5, 3.0), 6.0
@@ -52,10 +53,11 @@ class StandardCost:
         errors = outcome.tracking_rmse + self.transient * outcome.overall_rmse
         return errors / outcome.reference_rms + self.effort * outcome.effort
 
-    def of(self, simulation: Simulation, outcome: Outcome) -> Array:
+    def of(self, simulation: Simulation, judged: Judged) -> Array:
         """With what the verdict adds: the output that is worst in its own terms, and the stated requirements."""
-        excess = jnp.maximum(jnp.where(outcome.bounded, shortfalls(simulation, outcome), 1) / _AIM, 1)
-        usual, penalty = self(outcome), jnp.sum(jnp.log(excess))
+        excess = jnp.maximum(jnp.where(judged.trace.bounded, shortfalls(simulation, judged), 1) / _AIM, 1)
+        usual = self(judged.outcome())
+        penalty = jnp.sum(jnp.log(excess))
         if simulation.requirements.stated:
             return jnp.minimum(_TIE_BREAK * usual + penalty / (1 + penalty / FAILURE_COST), FAILURE_COST)
         return jnp.minimum(usual + simulation.threshold * penalty, FAILURE_COST)
@@ -70,25 +72,29 @@ class Objective:
     unrolled: int
     gradient: bool
 
-    def __call__(self, shared: tuple[Simulation, Any, Any], run: tuple[Array, dict[str, Array]]) -> Any:
-        (simulation, whitening, point), (index, plant) = shared, run
+    def __call__(self, shared: tuple[Simulation, PyTree, Named], run: tuple[Array, dict[str, Array]]) -> PyTree:
+        simulation, basis, point = shared
+        index, plant = run
 
         def cost_at(point: dict[str, Array]) -> tuple[Array, Array]:
-            moved = with_plant(simulation, plant).replace(self.coordinates.values(simulation, whitening, point))
-            outcome = judge(moved, guarded_roll_out(moved, run=index, recording=Recording(unrolled=self.unrolled)))
-            cost = self.cost.of(moved, outcome) if isinstance(self.cost, StandardCost) else self.cost(outcome)
+            moved = with_plant(simulation, plant).replace(self.coordinates.values(simulation, basis, point))
+            trace = differentiable_roll_out(moved, run=index, recording=Recording(unrolled=self.unrolled))
+            judged = judge(moved, trace)
+            cost = self.cost.of(moved, judged) if isinstance(self.cost, StandardCost) else self.cost(judged.outcome())
             # A draw that is no physical plant says nothing of the settings, and costs the same for all.
-            cost = jnp.where(outcome.measures["valid"], jnp.where(outcome.bounded, cost, FAILURE_COST), 0)
-            return cost, outcome.bounded | ~outcome.measures["valid"]
+            cost = jnp.where(trace.valid, jnp.where(trace.bounded, cost, FAILURE_COST), 0)
+            return cost, trace.bounded | ~trace.valid
 
         return jax.value_and_grad(cost_at, has_aux=True)(point) if self.gradient else cost_at(point)
 
 
 @dataclasses.dataclass(frozen=True)
 class Tuned:
-    """Attributes:
-    slowed: what the step sizes were multiplied by before the first step, to bring runs back from divergence.
-    held: the loops left as they were, because moving them made gradients explode.
+    """What tuning came to.
+
+    Attributes:
+        slowed: what the step sizes were multiplied by before the first step, to bring runs back from divergence.
+        held: the loops left as they were, because moving them made gradients explode.
     """
 
     specification: Specification
@@ -100,6 +106,10 @@ class Tuned:
     exploded_share: float
     held: list[str]
     interrupted: bool
+
+    @property
+    def improved(self) -> bool:
+        return self.best_step > 0 or self.slowed < 1
 
 
 class Tuner:
@@ -115,28 +125,32 @@ class Tuner:
         batch: int | None,
         test_runs: int,
     ) -> None:
-        self.specification, self.risk, self.steps, self.test_runs = specification, risk, steps, test_runs
+        self.specification = specification
+        self.risk = risk
+        self.steps = steps
+        self.test_runs = test_runs
         nominal = make_cell(specification, 1).simulation
         self.layout = dataclasses.replace(choose_layout(nominal), tiles=1)
-        if isinstance(nominal.plant, OdePlant) and self.layout.lanes:  # Gradients go through Diffrax's own loop.
+        if nominal.plant.has_solver and self.layout.lanes:  # Gradients go through Diffrax's own loop.
             self.layout = Layout(0, self.layout.tile)
         self.batch = batch or (128 if self.layout.lanes and work_per_step(nominal) <= _QUICK_WORK else 32)
         self.validation = range(test_runs, test_runs + 4 * self.batch)
         self.cell = self.given = make_cell(specification, self.validation.stop + steps * self.batch)
-        self.kind = kind_of(specification.settings)
-        self.coordinates = Coordinates.of(nominal, coordinates.free_names(self.kind, nominal, free))
+        self.coordinates = Coordinates.of(nominal.controller, free)
         self._values = jax.jit(self.coordinates.values)
         self.objective = Objective(self.coordinates, cost, self.layout.unrolled, gradient=False)
-        self.whitening = coordinates.whitening(self.cell.simulation, _typical_data(self.cell))
+        self.basis = _basis(self.cell)
 
     def _weights(self, costs: np.ndarray) -> np.ndarray:
         if self.risk is None:
             return np.full(len(costs), 1 / len(costs))
         return statistics.tail_weights(len(costs), self.risk)[np.argsort(np.argsort(costs))]
 
-    def _evaluate(self, pool: Any, point: Any, runs: range, gradient: bool, start: Simulation | None = None) -> Any:
+    def _evaluate(
+        self, pool: Executor, point: Named, runs: range, gradient: bool, start: Simulation | None = None
+    ) -> PyTree:
         objective = dataclasses.replace(self.objective, gradient=gradient)
-        shared = (start or self.cell.simulation, self.whitening, point)
+        shared = (start or self.cell.simulation, self.basis, point)
         on_cpu = jax.default_backend() == "cpu"
         layout = (
             self.layout
@@ -145,18 +159,20 @@ class Tuner:
         )
         return tiles.submit(pool, objective, layout, shared, self.cell.runs(runs.start, runs.stop))()
 
-    def _validate(self, pool: Any, point: Any, start: Simulation | None = None) -> tuple[float, int]:
+    def _validate(self, pool: Executor, point: Named, start: Simulation | None = None) -> tuple[float, int]:
         runs = self.validation
         costs, bounded = self._evaluate(pool, point, runs, gradient=False, start=start)
         if self.cell.simulation.requirements.stable:
             # Eigenvalues have no gradient here, so stability acts through which steps are kept.
             start = start or self.cell.simulation
-            moved = start.replace(jax.device_get(self._values(start, self.whitening, point)))
-            stable = execution.start(pool, Cell(moved, self.cell.sampler), runs.start, runs.stop, stability=True)()
-            costs = costs + (~stable["meets_stable"] & (stable["cause"] != CAUSES.index("invalid plant")))
+            moved = start.replace(jax.device_get(self._values(start, self.basis, point)))
+            stable = execution.start(
+                pool, Cell(moved, self.cell.sampler), runs.start, runs.stop, Measure(stability=True)
+            )()
+            costs = costs + (~stable["meets_stable"] & (is_physical(stable["cause"])))
         return float(self._weights(costs) @ costs), int(bounded.sum())
 
-    def _gradient(self, pool: Any, point: Any, step: int) -> tuple[float, Any, float]:
+    def _gradient(self, pool: Executor, point: Named, step: int) -> tuple[float, Named, float]:
         first = self.validation.stop + step * self.batch
         (costs, _), gradients = self._evaluate(pool, point, range(first, first + self.batch), gradient=True)
         with np.errstate(all="ignore"):
@@ -170,26 +186,22 @@ class Tuner:
         total = {name: np.tensordot(used[used > 0], g[used > 0], 1).astype(g.dtype) for name, g in gradients.items()}
         return float(weights @ costs), total, float(exploded.mean())
 
-    def _chaotic_loop(self, pool: Any, point: Any, step: int, held: list[str]) -> str | None:
+    def _chaotic_loop(self, pool: Executor, point: Named, step: int, held: list[str]) -> str | None:
         """The loop whose return to its start calms the gradients, if there is one."""
         calm = (
             loop
-            for loop in self.given.simulation.controller.learners
-            if loop not in held and self._gradient(pool, _reset(point, [loop]), step)[2] == 0
+            for loop in self.given.simulation.controller.loops
+            if loop not in held and self._gradient(pool, self.coordinates.reset(point, [loop]), step)[2] == 0
         )
         return next(calm, None)
 
-    def _slow_down(self, pool: Any, origin: Any) -> tuple[float, tuple[float, int]]:
+    def _slow_down(self, pool: Executor, origin: Named) -> tuple[float, tuple[float, int]]:
         """A diverged run has no gradient, so if many diverge, start from the step sizes that keep the most bounded.
 
         Returns their factor, and how that start validates.
         """
-        given, learners = self.given.simulation, self.given.simulation.controller.learners
-        rates = {
-            name: given.parameters()[name]
-            for name, (low, high) in self.coordinates.bounds
-            if low == 0 and high < math.inf and name.split(".")[1] in learners[name.split(".")[0]].law.bounds
-        }
+        given = self.given.simulation
+        rates = {name: given.parameters()[name] for name, each in self.coordinates.free if each.is_step_size}
         checked = {1.0: self._validate(pool, origin)}
         if not rates or checked[1.0][1] > len(self.validation) / 2:
             return 1.0, checked[1.0]
@@ -201,10 +213,11 @@ class Tuner:
         most = max(bounded for _, bounded in checked.values())
         factor = next(factor for factor, (_, bounded) in checked.items() if bounded >= 0.98 * most)
         cell = Cell(slower(factor), self.given.sampler)
-        self.cell, self.whitening = cell, coordinates.whitening(cell.simulation, _typical_data(cell))
+        self.cell = cell
+        self.basis = _basis(cell)
         return factor, checked[factor]
 
-    def _by_trial(self, pool: Any, origin: Any, must_bound: int) -> tuple[Any, float]:
+    def _by_trial(self, pool: Executor, origin: Named, must_bound: int) -> tuple[Named, float]:
         """The best point that a simplex search finds, and its loss.
 
         A few gains often lie along a narrow valley, or start where every run diverges, and gradients cross neither.
@@ -213,7 +226,7 @@ class Tuner:
 
         flat, unflatten = ravel_pytree(origin)
 
-        def point(vector: np.ndarray) -> Any:
+        def point(vector: np.ndarray) -> Named:
             return jax.device_get(unflatten(jnp.asarray(vector, flat.dtype)))
 
         def loss(vector: np.ndarray) -> float:
@@ -236,47 +249,60 @@ class Tuner:
         validation: list[float] = []
         exploded: list[float] = []
         held: list[str] = []
-        best_step, stale, slowed, interrupted = 0, 0, 1.0, False
+        best_step = 0
+        stale = 0
+        slowed = 1.0
+        interrupted = False
         with jax.enable_x64(True), execution.thread_pool() as pool:
             try:
                 slowed, (loss, must_bound) = self._slow_down(pool, origin)
                 state = adam.init(point)
                 validation.append(loss)
-                few = sum(x.size for x in origin.values()) <= _FEW and not self.cell.simulation.controller.learners
+                few = sum(x.size for x in origin.values()) <= _FEW and not self.cell.simulation.controller.loops
                 if few and (tried := self._by_trial(pool, origin, must_bound))[1] < loss * (1 - 1e-9):
-                    point, best, best_step = tried[0], tried[0], 1
-                    training, validation, must_bound = [loss], [loss, tried[1]], self._validate(pool, best)[1]
+                    point = tried[0]
+                    best = tried[0]
+                    best_step = 1
+                    training = [loss]
+                    validation = [loss, tried[1]]
+                    must_bound = self._validate(pool, best)[1]
                 for step in range(len(training), self.steps if must_bound else 0):
                     loss, gradient, share = self._gradient(pool, point, step)
                     # Weights that satisfy a Bellman equation exactly can turn chaotic when moved at all.
                     if share and exploded[:1] == [0] and (loop := self._chaotic_loop(pool, point, step, held)):
                         held.append(loop)
-                        point, state, best, best_step = _reset(point, held), adam.init(point), origin, 0
+                        point, state, best, best_step = self.coordinates.reset(point, held), adam.init(point), origin, 0
                         loss, gradient, share = self._gradient(pool, point, step)
-                    direction, state = update(_reset(gradient, held), state)
+                    direction, state = update(self.coordinates.reset(gradient, held), state)
                     point = {name: point[name] - rate * np.asarray(direction[name]) for name in point}
                     checked, bounded = self._validate(pool, point)
-                    training, validation, exploded = [*training, loss], [*validation, checked], [*exploded, share]
+                    training = [*training, loss]
+                    validation = [*validation, checked]
+                    exploded = [*exploded, share]
                     stale += 1
                     if checked < validation[best_step] * (1 - 1e-9) and bounded >= must_bound:
-                        best, best_step, stale = point, step + 1, 0
+                        best = point
+                        best_step = step + 1
+                        stale = 0
                     elif stale >= _PATIENCE:
                         point, state, rate, stale = best, adam.init(point), rate / 2, 0
                     report(step + 1, validation[best_step])
             except KeyboardInterrupt:
                 interrupted = True
-            moved = jax.device_get(self._values(self.cell.simulation, self.whitening, best))
+            moved = jax.device_get(self._values(self.cell.simulation, self.basis, best))
         start = self.cell.simulation.parameters()
-        values = {name: moved[name] if best_step and name.split(".")[0] not in held else start[name] for name in moved}
+        kept = {name: moved if best_step and each.loop not in held else start for name, each in self.coordinates.free}
+        values = {name: kept[name][name] for name in moved}
         share = float(np.mean(exploded)) if exploded else 0.0
         return Tuned(self._written(values), values, training, validation, best_step, slowed, share, held, interrupted)
 
     def _written(self, values: dict[str, np.ndarray]) -> Specification:
         """Automatic choices are written out too: tuned weights mean nothing under other ones."""
         simulation = self.cell.simulation
-        keys = self.kind.tunable(simulation)
-        tuned = self.kind.tuned_settings(simulation.controller) | {keys[name]: value for name, value in values.items()}
-        choices = dict(design(self.specification).choices)
+        tuned = simulation.controller.tuned_settings() | {
+            each.key: values[name] for name, each in self.coordinates.free
+        }
+        choices = dict(design_of(self.specification).choices)
         if simulation.controller.refined(1) is not None:
             del choices["simulation.dt"]  # A continuous controller stays one, and its new gains may need another.
         return self.specification.updated(choices | tuned)
@@ -292,23 +318,22 @@ class Tuner:
         runs = int(np.flatnonzero(counted)[-1]) + 1
         stability = bool(after.simulation.requirements.stable)
         with execution.thread_pool() as pool:
-            found = {name: execution.start(pool, cell, 0, runs, stability=stability)() for name, cell in cells.items()}
-        physical = counted[:runs] & (found["before"]["cause"] != CAUSES.index("invalid plant"))
+            found = {
+                name: execution.start(pool, cell, 0, runs, Measure(stability=stability))()
+                for name, cell in cells.items()
+            }
+        physical = counted[:runs] & (is_physical(found["before"]["cause"]))
         kept = physical if physical.any() else counted[:runs]
         return {name: {metric: x[kept] for metric, x in metrics.items()} for name, metrics in found.items()}
 
 
-def _reset(point: dict[str, np.ndarray], loops: list[str]) -> dict[str, np.ndarray]:
-    return {name: 0 * value if name.split(".")[0] in loops else value for name, value in point.items()}
-
-
-def _typical_data(cell: Cell) -> dict[str, np.ndarray]:
-    """Each loop's features and actions on one drawn plant: on the nominal one an observer may see nothing."""
-    if not cell.simulation.controller.learners:
-        return {}
-    simulation = cell.of_run(0)
-    recording = Recording(tuple(f"{loop}_data" for loop in LOOPS))
+def _basis(cell: Cell) -> PyTree:
+    """From each loop's features and actions on one drawn plant: on the nominal one an observer may see nothing."""
+    policy = cell.simulation.controller
+    if not policy.loops:
+        return policy.tuning_basis({})
+    recording = Recording(tuple(f"{loop}_data" for loop in policy.loops))
     with jax.enable_x64(True):
-        outcome = jax.device_get(jax.jit(roll_out)(simulation, np.asarray(0), recording))
-    usable = simulation.steps if outcome.bounded else max(int(outcome.bounded_samples) // 4, 1)
-    return {loop: np.nan_to_num(outcome.signals[f"{loop}_data"][:usable]) for loop in LOOPS}
+        trace = jax.device_get(jax.jit(roll_out)(cell.of_run(0), np.asarray(0), recording))
+    usable = cell.simulation.steps if trace.bounded else max(int(trace.bounded_samples) // 4, 1)
+    return policy.tuning_basis({loop: np.nan_to_num(trace.signals[f"{loop}_data"][:usable]) for loop in policy.loops})

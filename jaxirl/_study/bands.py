@@ -1,25 +1,26 @@
 """Quantiles of the tracked outputs over time."""
 
 import json
-from typing import Any
 
 import jax
 import numpy as np
 import xarray as xr
 
+from jaxirl._base.types import Array
 from jaxirl._batching.layout import Layout
 from jaxirl._loop.simulation import Simulation
 from jaxirl._scenario.labels import Labels
 from jaxirl._study import execution
 from jaxirl._study.grid import Batch
 from jaxirl._study.layouts import is_brief
-from jaxirl._verdict.metrics import Metrics
+from jaxirl._verdict.metrics import Measure, Metrics
 
-_LEVELS, _MOST_TIMES = [0.05, 0.25, 0.5, 0.75, 0.95], 1000
+_LEVELS = [0.05, 0.25, 0.5, 0.75, 0.95]
+_MOST_TIMES = 1000
 
 
 @jax.jit
-def _reference(simulation: Simulation) -> tuple[Any, Any]:
+def _reference(simulation: Simulation) -> tuple[Array, Array]:
     return simulation.times, simulation.reference.sample(simulation.times)
 
 
@@ -27,12 +28,12 @@ def run_with_bands(
     batch: Batch, labels: Labels, stability: bool = False, once: bool = True
 ) -> tuple[Metrics, xr.Dataset]:
     """For runs that are made only `once`, the fast path may not repay its compilation."""
-    simulation, every = batch.simulation, -(-batch.simulation.steps // _MOST_TIMES)
+    simulation = batch.simulation
+    every = -(-batch.simulation.steps // _MOST_TIMES)
     plain = once and is_brief(simulation, len(batch.runs[0]) / 16) and jax.default_backend() == "cpu"
     with execution.thread_pool() as pool:
-        metrics = execution.start_batch(
-            pool, batch, Layout(0, 32) if plain else None, outputs_every=every, stability=stability
-        )()
+        measure = Measure(stability=stability, outputs_every=every)
+        metrics = execution.start_batch(pool, batch, measure, Layout(0, 32) if plain else None)()
     with jax.enable_x64(True):
         time, reference = jax.device_get(_reference(simulation))
     # A run that overflowed left by an unknown side, so it counts against whichever is asked about.

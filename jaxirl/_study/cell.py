@@ -2,26 +2,31 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
+from jaxirl._assembly.build import build
+from jaxirl._assembly.design import design_of
+from jaxirl._base.types import Plain
 from jaxirl._loop.simulation import Simulation
 from jaxirl._scenario import usage
-from jaxirl._scenario.build import build, design
 from jaxirl._scenario.extremes import blaming_extremes
 from jaxirl._scenario.specification import Specification
 from jaxirl._study.drawing import fixed_signs
 from jaxirl._study.uncertainty import Sampler
-from jaxirl._systems.formula import FormulaPlant
 from jaxirl._verdict.metrics import with_plant
+
+# In standard deviations. Memory for a dead time is set aside for draws as far out as this.
+_FURTHEST_DRAW = 6
 
 
 @dataclasses.dataclass(frozen=True)
 class Cell:
+    """One setting of a study. `used` holds the keys that were read to make it."""
+
     simulation: Simulation
     sampler: Sampler
-    choices: dict[str, Any] = dataclasses.field(default_factory=dict)
+    choices: Plain = dataclasses.field(default_factory=dict)
     used: frozenset[str] = frozenset()
 
     def runs(self, start: int, stop: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
@@ -35,8 +40,12 @@ class Cell:
     @property
     def is_random(self) -> bool:
         """Whether two runs on one plant differ."""
-        faults = self.simulation.imperfections
-        return bool(np.any(faults.sensor.noise) or np.any(faults.process_noise) or self.simulation.controller.is_random)
+        imperfections = self.simulation.imperfections
+        return bool(
+            np.any(imperfections.sensor.noise)
+            or np.any(imperfections.process_noise)
+            or self.simulation.controller.is_random
+        )
 
     def differing(self, runs: int) -> np.ndarray:
         """Which of these runs differ from all before them. With nothing random, a study only repeats its plants."""
@@ -52,36 +61,30 @@ class Cell:
 def make_cell(specification: Specification, runs: int) -> Cell:
     with usage.recording() as used, blaming_extremes(specification.data):
         simulation, sampler = _drawn(specification, runs)
-    return Cell(simulation, sampler, design(specification).choices, frozenset(used))
+    return Cell(simulation, sampler, design_of(specification).choices, frozenset(used))
 
 
 def _drawn(specification: Specification, runs: int) -> tuple[Simulation, Sampler]:
-    simulation, settings = build(specification, drawn=True), specification.settings
-    if simulation.controller.learners and (spread := settings.uncertainty.initial_weights) is not None:
-        width = np.asarray(spread, simulation.threshold.dtype)
-        loops: dict[str, Any] = {
-            name: dataclasses.replace(x, weight_spread=width) for name, x in simulation.controller.learners.items()
-        }
-        simulation = dataclasses.replace(simulation, controller=dataclasses.replace(simulation.controller, **loops))
+    simulation = build(specification, drawn=True)
+    settings = specification.settings
+    simulation = dataclasses.replace(
+        simulation, controller=simulation.controller.with_random_start(settings.uncertainty)
+    )
     sampler = Sampler(specification, simulation.plant, runs)
     assert simulation.yardstick is not None
-    if settings.learning.rules > 2:
-        resting = simulation.controller.wiring.operating_input
+    if settings.rules.physical_signs:
+        resting = simulation.controller.wiring.operating_input  # A linear plant has none, and needs none.
         signs = fixed_signs(simulation.plant, sampler, resting)
         simulation = dataclasses.replace(simulation, yardstick=dataclasses.replace(simulation.yardstick, signs=signs))
-    return with_room_for(simulation, lambda: sampler.extremes(reach=6)), sampler
+    return with_room_for(simulation, lambda: sampler.extremes(reach=_FURTHEST_DRAW)), sampler
 
 
 def with_room_for(simulation: Simulation, values: Callable[[], dict[str, np.ndarray]]) -> Simulation:
     """With memory for the longest dead time that any of some plants has."""
-    plant = simulation.plant
-    if not isinstance(plant, FormulaPlant) or not plant.taps or not (drawn := values()):
+    if not simulation.plant.delay_states or not (drawn := values()):
         return simulation
     rows = (dict(zip(drawn, row, strict=True)) for row in zip(*drawn.values(), strict=True))
-    with np.errstate(all="ignore"):
-        longest = np.nan_to_num([plant.delays(plant.parameters | row, np) for row in rows], posinf=0).max()
     factors = simulation.change.factors.values() if simulation.change else ()
-    growth = max([1, *(np.max(factor) for factor in factors)])
-    return dataclasses.replace(
-        simulation, plant=plant.with_room(growth * longest, float(simulation.controller.wiring.dt))
-    )
+    growth = max([1, *map(np.max, factors)])
+    plant = simulation.plant.with_room_for(rows, float(simulation.controller.wiring.dt), growth)
+    return dataclasses.replace(simulation, plant=plant)

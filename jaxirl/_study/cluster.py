@@ -7,7 +7,7 @@ import time
 import warnings
 from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError
-from typing import Any
+from typing import TYPE_CHECKING
 
 from jaxirl._base.errors import InputError
 from jaxirl._base.version import VERSION
@@ -15,12 +15,16 @@ from jaxirl._study import execution
 from jaxirl._study.definition import Chunk, Definition
 from jaxirl._verdict.metrics import Metrics
 
+if TYPE_CHECKING:
+    from distributed import Client, Future
+
 _RESUME = "What was finished is kept in the study's folder, and the same call resumes it."
+# In seconds: how long to wait for a first worker, and for the scheduler to answer.
 _PATIENCE, _ANSWER_SECONDS = 30, 20
 
 
 @contextlib.contextmanager
-def connected(client: Any) -> Iterator[Any]:
+def connected(client: "Client | str") -> Iterator["Client"]:
     if not isinstance(client, str):
         yield client
         return
@@ -45,7 +49,8 @@ class _Task:
     """One object, so that Dask does not search its arrays for tasks."""
 
     def __init__(self, definition: Definition, chunk: Chunk) -> None:
-        self.version, self.work = VERSION, (chunk, execution.parts_of(definition, chunk), definition.wanted)
+        self.version = VERSION
+        self.work = (chunk, execution.parts_of(definition, chunk), definition.measure)
 
     def __call__(self) -> Metrics:
         if self.version != VERSION:
@@ -54,7 +59,7 @@ class _Task:
             return execution.start_chunk(pool, *self.work)()
 
 
-def _require_same_version(client: Any) -> None:
+def _require_same_version(client: "Client") -> None:
     def installed() -> str:  # It is sent whole, so it runs under any version or none.
         try:
             return __import__("jaxirl").__version__
@@ -69,9 +74,10 @@ def _require_same_version(client: Any) -> None:
             )
 
 
-def _threads(client: Any) -> int:
+def _threads(client: "Client") -> int:
     """Of all workers, once there is one."""
-    patience, began = float(os.environ.get("JAXIRL_WORKER_WAIT", _PATIENCE)), time.monotonic()
+    patience = float(os.environ.get("JAXIRL_WORKER_WAIT", _PATIENCE))
+    began = time.monotonic()
     for attempt in itertools.count():
         if client.status != "running" or client.scheduler is None:
             raise OSError("the connection closed")
@@ -88,11 +94,12 @@ def _threads(client: Any) -> int:
     return threads
 
 
-def on_cluster(definition: Definition, chunks: Sequence[Chunk], client: Any) -> Iterator[tuple[Chunk, Metrics]]:
+def on_cluster(definition: Definition, chunks: Sequence[Chunk], client: "Client") -> Iterator[tuple[Chunk, Metrics]]:
     from distributed import KilledWorker
 
-    running: dict[Any, Chunk] = {}
-    waiting, left = iter(chunks), len(chunks)
+    running: dict[Future, Chunk] = {}
+    waiting = iter(chunks)
+    left = len(chunks)
     try:
         _require_same_version(client)
         while left:
@@ -101,7 +108,8 @@ def on_cluster(definition: Definition, chunks: Sequence[Chunk], client: Any) -> 
             for future in [future for future in running if future.done()]:
                 if future.status == "error":
                     _require_same_version(client)
-                metrics, left = future.result(timeout=10 * _ANSWER_SECONDS), left - 1
+                metrics = future.result(timeout=10 * _ANSWER_SECONDS)
+                left = left - 1
                 yield running.pop(future), metrics
             time.sleep(0.02)
     except KilledWorker:

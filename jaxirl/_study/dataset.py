@@ -3,18 +3,21 @@
 import itertools
 import json
 import math
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
 
 from jaxirl._base import limits
+from jaxirl._base.text import indexed
+from jaxirl._base.types import Array, Plain
 from jaxirl._scenario.labels import Labels, common_unit
+from jaxirl._study import remarks
 from jaxirl._study.definition import Chunk, Definition
+from jaxirl._study.drawing import basis
 from jaxirl._study.execution import blank
-from jaxirl._study.remarks import by_cell
-from jaxirl._study.uncertainty import label
-from jaxirl._verdict.judgement import CAUSES
+from jaxirl._study.stamp import stamp
+from jaxirl._verdict.cause import Cause
 from jaxirl._verdict.metrics import OF_OUTPUT, Metrics
 from jaxirl._verdict.stability import Stability
 
@@ -28,7 +31,7 @@ _MEANINGS = {
     "shortfall": {"long_name": "the worst requirement's measure over its limit"},
     "overshoot": {"units": "%"},
     "settling_time": {"units": "s"},
-    "cause": {"long_name": "why the run does not track", "meanings": json.dumps(CAUSES)},
+    "cause": {"long_name": "why the run does not track", "meanings": json.dumps([cause.text for cause in Cause])},
     "stability": {"meanings": json.dumps([kind.name.lower().replace("_", " ") for kind in Stability])},
     "undecided": {"long_name": "nothing is missed, but not everything is decided"},
     "repeats": {"long_name": "the run is the same as an earlier one, and is not counted again"},
@@ -57,39 +60,67 @@ class Collector:
                 chunk.cells, -1
             )
 
-    def dataset(self) -> xr.Dataset:
+    def _attributes(self, record: Plain, further_notes: Sequence[str]) -> Plain:
         definition = self.definition
-        dimensions, shape = (*definition.dimensions, "run"), (*definition.shape, definition.runs)
+        grid = definition.grid
+        specification = definition.specification
+        choices, differing = remarks.choices(definition)
+        swept = any(definition.sweeps(key, "uncertainty.") for key in definition.sweep)
+        heading = "Uncertainty in cell 0" if swept else "Uncertainty"
+        return stamp(
+            "study",
+            specification.data,
+            specification.settings.simulation.seed,
+            study=record,
+            notes=[*specification.notes, *remarks.notes(definition), *further_notes],
+            choices=choices,
+            choices_by_cell=differing,
+            random=remarks.by_cell(definition, [cell.is_random for cell in grid.cells]).tolist(),
+            uncertainty=basis(grid.specifications[0], grid.cells[0].sampler, heading),
+        )
+
+    def dataset(self, record: Plain, further_notes: Sequence[str] = ()) -> xr.Dataset:
+        """`record` says what the study is, so that its folder can tell it from another."""
+        definition = self.definition
+        dimensions = (*definition.dimensions, "run")
+        shape = (*definition.shape, definition.runs)
         meanings = self._meanings()
-        variables: dict[str, Any] = {
+        variables: Plain = {
             name: (dimensions, values.reshape(shape), meanings.get(name, {})) for name, values in self.metrics.items()
         }
         coordinates = dict(zip(definition.dimensions, map(_coordinate, definition.sweep.values()), strict=True))
         coordinates["run"] = np.arange(definition.runs)
         differing = [cell.differing(definition.runs) for cell in definition.grid.cells]
         if not all(flags.all() for flags in differing):
-            variables["repeats"] = (dimensions, ~by_cell(definition, differing).reshape(shape), meanings["repeats"])
+            variables["repeats"] = (
+                dimensions,
+                ~remarks.by_cell(definition, differing).reshape(shape),
+                meanings["repeats"],
+            )
         if self.entries:
             variables["parameters"] = ((*self.drawing, "run", "parameter"), self._parameters())
-            coordinates["parameter"] = np.array([label(*entry) for entry in self.entries])
-        return xr.Dataset(variables, coordinates)
+            coordinates["parameter"] = np.array([indexed(*entry) for entry in self.entries])
+        return xr.Dataset(variables, coordinates, self._attributes(record, further_notes))
 
     def _meanings(self) -> dict[str, dict[str, str]]:
-        labels, cells = Labels.of(self.definition.specification.data), self.definition.grid.cells
+        labels = Labels.of(self.definition.specification.data)
+        cells = self.definition.grid.cells
         tracked = sorted({output for cell in cells for output in cell.simulation.controller.wiring.tracked})
         outputs = labels.at("outputs", tracked)
         inputs = labels.at("inputs", range(cells[0].simulation.controller.wiring.model.inputs))
         found = dict(_MEANINGS)
         signals = {"tracking_rmse": outputs, "overall_rmse": outputs, "effort": inputs, "peak_input": inputs}
         for output, each in zip(tracked, outputs, strict=True):
-            found[f"{OF_OUTPUT}{output}"], signals[f"{OF_OUTPUT}{output}"] = _MEANINGS["tracking_rmse"], [each]
+            found[f"{OF_OUTPUT}{output}"] = _MEANINGS["tracking_rmse"]
+            signals[f"{OF_OUTPUT}{output}"] = [each]
         for name, of in signals.items():
             described = {"signals": ", ".join(each.name for each in of), "units": common_unit(of)}
             found[name] = found.get(name, {}) | {key: text for key, text in described.items() if text and labels.given}
         return found
 
     def _parameters(self) -> np.ndarray:
-        definition, keys = self.definition, list(self.definition.sweep)
+        definition = self.definition
+        keys = list(self.definition.sweep)
         shape = [len(definition.sweep[key]) for key in self.drawing]
         table = np.empty((*shape, definition.runs, len(self.entries)))
         for place in itertools.product(*map(range, shape)):
@@ -100,12 +131,12 @@ class Collector:
             for start in range(0, definition.runs, size):
                 values = sampler.draw(start, min(start + size, definition.runs))
                 for column, (name, index) in enumerate(self.entries):
-                    whole: Any = np.moveaxis(values[name], 0, -1) if name in values else sampler.nominal[name]
+                    whole: Array = np.moveaxis(values[name], 0, -1) if name in values else sampler.nominal[name]
                     table[place][start : start + size, column] = whole[index]
         return table
 
 
-def _coordinate(values: list[Any]) -> np.ndarray:
+def _coordinate(values: list[object]) -> np.ndarray:
     if all(isinstance(value, int | float) and not isinstance(value, bool) for value in values):
         return np.array(values)
     return np.array([value if isinstance(value, str) else json.dumps(value) for value in values])

@@ -5,24 +5,30 @@ import functools
 import itertools
 import math
 import re
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxirl._assembly.schema import SCHEMA
+from jaxirl._assembly.variants import with_nominal_model
 from jaxirl._base import limits
 from jaxirl._base.errors import InputError
+from jaxirl._base.types import Plain
 from jaxirl._base.wording import either
-from jaxirl._loop.demands import REQUIREMENTS
-from jaxirl._scenario.build import with_nominal_model
+from jaxirl._loop.requirements import REQUIREMENTS
 from jaxirl._scenario.schema import PlantSettings
-from jaxirl._scenario.specification import Code, Specification, full_keys, whole_key
+from jaxirl._scenario.specification import Specification
 from jaxirl._study.grid import Grid
 from jaxirl._study.layouts import least_chunk, work_per_step
-from jaxirl._systems.ode import OdePlant
 from jaxirl._verdict.linearisation import is_linear, loop_size
+from jaxirl._verdict.metrics import Measure
 
 DEFAULT_RUNS = 1024
 _USUAL_LOOP_STATES = 600
+# In numbers touched, of which a plant with a solver takes so many times more.
+_WORK_IN_A_SECOND, _SOLVER_COST = 2.5e9, 10
+# Of two, for the runs in a chunk.
+_LEAST_POWER, _MOST_POWER = 8, 14
 SIGMA_SWEEP = [0.25, 0.5, 1.0, 1.5, 1.8, 1.9, 1.95, 2.0, 2.05, 2.1, 2.2, 2.5]
 
 
@@ -45,9 +51,11 @@ class Chunk(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Definition:
+    """All that decides a study's results. `pooled` is as in `Measure`, and gives each cell chunks of its own."""
+
     specification: Specification
     runs: int
-    sweep: dict[str, list[Any]]
+    sweep: dict[str, list[object]]
     transients: bool = False
     stability: bool | None = None
     pooled: bool = False
@@ -58,7 +66,7 @@ class Definition:
         for key, values in self.sweep.items():
             if not isinstance(values, list) or not values or len({repr(value) for value in values}) < len(values):
                 raise InputError(f"sweep: {key} needs a list of different values, but has {values!r}.")
-        targets = [full for key in self.sweep for full in full_keys(key)]
+        targets = [full for key in self.sweep for full in SCHEMA.full_keys(key)]
         if twice := [key for key in targets if targets.count(key) > 1]:
             raise InputError(f"sweep: {twice[0]} is swept twice. Keep one.")
         limits.require_at_most("sweep: the number of cells", self.size, limits.CELLS, "Use fewer values.")
@@ -74,7 +82,7 @@ class Definition:
     def dimensions(self) -> list[str]:
         """Of the results, one for each swept key. A requirement needs its whole key, since a metric has its name."""
         return [
-            full_keys(key)[0] if key in REQUIREMENTS and self.sweeps(key, "requirements.") else key
+            SCHEMA.full_keys(key)[0] if key in REQUIREMENTS and self.sweeps(key, "requirements.") else key
             for key in self.sweep
         ]
 
@@ -83,17 +91,17 @@ class Definition:
         return math.prod(self.shape)
 
     @functools.cached_property
-    def settings(self) -> list[dict[str, Any]]:
+    def settings(self) -> list[Plain]:
         """Each cell's swept values, the last key varying fastest."""
         return [dict(zip(self.sweep, values, strict=True)) for values in itertools.product(*self.sweep.values())]
 
     def sweeps(self, key: str, *sections: str) -> bool:
-        return any(full.startswith(sections) for full in full_keys(key))
+        return any(full.startswith(sections) for full in SCHEMA.full_keys(key))
 
     @functools.cached_property
     def base(self) -> Specification:
         """A swept plant meets the controller that was designed for the nominal one."""
-        whole = [whole_key(self.specification.data, key, values[0]) for key, values in self.sweep.items()]
+        whole = [SCHEMA.whole_key(self.specification.data, key, values[0]) for key, values in self.sweep.items()]
         return (
             with_nominal_model(self.specification)
             if any(_changes_dynamics(key) for key in whole)
@@ -110,23 +118,26 @@ class Definition:
         return Grid(self.base, self.sweep, self.runs)
 
     @functools.cached_property
-    def wanted(self) -> dict[str, bool]:
-        """What to measure. Stability is checked unless that was declined, or is unusually costly."""
+    def measure(self) -> Measure:
+        """Stability is checked unless that was declined, or is unusually costly."""
         simulations = [cell.simulation for cell in self.grid.cells]
-        required, size = any(x.requirements.stable for x in simulations), max(map(loop_size, simulations))
+        required = any(x.requirements.stable for x in simulations)
         if required and self.stability is False:
             raise InputError(
                 f"requirements.stable needs the check that {either('stability=False', '--no-stability')} leaves out."
             )
-        usual = size <= _USUAL_LOOP_STATES and all(map(is_linear, simulations))
+        usual = max(map(loop_size, simulations)) <= _USUAL_LOOP_STATES and all(map(is_linear, simulations))
         stability = required or (usual if self.stability is None else self.stability)
-        return {"transients": self.transients, "stability": stability, "pooled": self.pooled}
+        return Measure(transients=self.transients, stability=stability, pooled=self.pooled)
 
     def chunk_runs(self) -> int:
         """A power of two that takes about a second."""
         simulations = [cell.simulation for cell in self.grid.cells]
-        work = max(work_per_step(x) * x.steps * (10 if isinstance(x.plant, OdePlant) else 1) for x in simulations)
-        return max(2 ** min(max(int(math.log2(2.5e9 / work)), 8), 14), least_chunk(simulations[0]))
+        work = max(work_per_step(x) * x.steps * (_SOLVER_COST if x.plant.has_solver else 1) for x in simulations)
+        return max(
+            2 ** min(max(int(math.log2(_WORK_IN_A_SECOND / work)), _LEAST_POWER), _MOST_POWER),
+            least_chunk(simulations[0]),
+        )
 
     def chunks(self, size: int) -> list[Chunk]:
         together = 1 if self.pooled else max(size // self.runs, 1)
@@ -136,20 +147,14 @@ class Definition:
             for start in range(0, self.runs, size)
         ]
 
-    def record(self) -> dict[str, Any]:
+    def record(self) -> Plain:
         """Everything that decides the results, as plain data."""
         options = {"runs": int(self.runs), "transients": self.transients, "stability": self.stability}
         scenario = {name: section for name, section in self.specification.data.items() if name != "format"}
         return {"scenario": scenario, "sweep": list(map(list, self.sweep.items())), **options}
 
-    @classmethod
-    def from_record(cls, record: dict[str, Any], code: Code, rules: int) -> "Definition":
-        specification = Specification(record["scenario"], code).under_rules(rules)
-        options = record["transients"], record["stability"], rules == 1
-        return cls(specification, record["runs"], dict(record["sweep"]), *options)
-
 
 def _changes_dynamics(key: str) -> bool:
-    section, name, *_ = re.split(r"[.\[]", full_keys(key)[0] + ".")
+    section, name, *_ = re.split(r"[.\[]", SCHEMA.full_keys(key)[0] + ".")
     dynamics = (*"ABCD", "parameters", "num", "den", "dead_time")
     return section == "plant" and (name in dynamics or name not in PlantSettings.model_fields)

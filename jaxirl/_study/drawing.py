@@ -1,47 +1,27 @@
 """What must be said of how a cell's plants are drawn: what was assumed, what has no effect, and what is no plant."""
 
-import functools
-from collections.abc import Mapping
-
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxirl._base.text import counted
-from jaxirl._scenario.specification import Specification, split_entry
-from jaxirl._study.uncertainty import Sampler, label, stated_spread
-from jaxirl._systems.formula import FormulaPlant, stored
-from jaxirl._systems.ode import OdePlant, Plant
+from jaxirl._base.text import counted, indexed, listed
+from jaxirl._base.types import Array
+from jaxirl._plants.protocol import Plant
+from jaxirl._scenario.keys import split_entry
+from jaxirl._scenario.specification import Specification
+from jaxirl._study.uncertainty import Sampler, stated_spread
 
-_LOOKED_AT, _MOST_NAMED = 4096, 6
+_LOOKED_AT = 4096
+_MOST_NAMED = 6
 _FAR = 9.0  # In standard deviations: further than any normal draw goes.
 
 
-def _listed(names: list[str]) -> str:
-    more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
-    return ", ".join(names[:_MOST_NAMED]) + more
-
-
-def _is_finite(plant: Plant, u: np.ndarray, values: Mapping[str, np.ndarray]) -> bool:
-    changed = plant.with_values(dict(values))
-    with np.errstate(all="ignore"), jax.enable_x64(True):
-        if isinstance(changed, OdePlant):
-            parameters = jax.tree.map(jnp.asarray, changed.parameters)
-            found = [changed.dynamics(jnp.zeros(()), jnp.asarray(changed.x0), jnp.asarray(u), parameters)]
-        else:
-            formula = FormulaPlant.of(changed)
-            found = list(formula.recipe(jax.tree.map(np.asarray, formula.parameters), np))
-    return all(np.isfinite(np.asarray(part)).all() for part in found)
-
-
-def fixed_signs(plant: Plant, sampler: Sampler, resting_input: np.ndarray) -> dict[str, np.ndarray]:
+def fixed_signs(plant: Plant, sampler: Sampler, resting_input: Array) -> dict[str, np.ndarray]:
     """The signs of the drawn values at whose zero the plant is infinite, as a lag's or a mass's is.
 
     A draw beyond that zero is no physical plant. A range that was written out to include it is taken as meant.
     """
-    if not isinstance(plant, OdePlant) and FormulaPlant.of(plant).recipe is stored:
+    if plant.by_matrices:
         return {}
-    finite = functools.partial(_is_finite, plant, resting_input)
     found = {}
     for name, value in sampler.uncertain.items():
         reach = np.abs(value.width) * np.where(value.normal, _FAR, 1)
@@ -50,14 +30,15 @@ def fixed_signs(plant: Plant, sampler: Sampler, resting_input: np.ndarray) -> di
         for index in map(tuple, np.argwhere(crossing & (name != "x0"))):
             at_zero = value.nominal.copy()
             at_zero[index] = 0
-            if not finite({name: at_zero}):
-                signs[index] = np.sign(value.nominal[index])
+            with np.errstate(all="ignore"), jax.enable_x64(True):
+                if not plant.with_values({name: at_zero}).is_finite(resting_input):
+                    signs[index] = np.sign(value.nominal[index])
         if signs.any():
             found[name] = signs
     return found
 
 
-def basis(specification: Specification, sampler: Sampler) -> str:
+def basis(specification: Specification, sampler: Sampler, heading: str = "Uncertainty") -> str:
     """How the plants differ, without which a share means nothing."""
     given = specification.settings.uncertainty
     parts = []
@@ -70,7 +51,7 @@ def basis(specification: Specification, sampler: Sampler) -> str:
         assumed = ", the default spread, since none was stated" if given.spread is None else ""
         parts.append(f"each of the plant's numbers varies {how[given.distribution]} {100 * spread:g}%{assumed}")
     if given.parameters:
-        parts.append(f"the stated ranges of {_listed(list(given.parameters))} are drawn from")
+        parts.append(f"the stated ranges of {listed(list(given.parameters), _MOST_NAMED)} are drawn from")
     if given.plants:
         parts.append(f"the runs take {counted(len(given.plants), 'listed plant')} in turn")
     if given.unmodelled.crossover:
@@ -78,8 +59,8 @@ def basis(specification: Specification, sampler: Sampler) -> str:
     if given.initial_state is not None:
         parts.append("the initial state varies")
     if not sampler.entries():
-        return "Uncertainty: every run has the same plant."
-    return f"Uncertainty: {'; '.join(parts)}."
+        return f"{heading}: every run has the same plant."
+    return f"{heading}: {'; '.join(parts)}."
 
 
 def drawing_notes(specification: Specification, plant: Plant, sampler: Sampler) -> list[str]:
@@ -87,7 +68,8 @@ def drawing_notes(specification: Specification, plant: Plant, sampler: Sampler) 
 
 
 def _without_effect(specification: Specification, plant: Plant, sampler: Sampler) -> list[str]:
-    given, notes = specification.settings.uncertainty, []
+    given = specification.settings.uncertainty
+    notes = []
     for key, deviation in given.parameters.items():
         name, entry = split_entry(sampler.spelt[key])
         widths = [width for width in (deviation.relative, deviation.absolute) if width is not None]
@@ -101,7 +83,7 @@ def _without_effect(specification: Specification, plant: Plant, sampler: Sampler
     elif stated_spread(given):
         still = [x for x in plant.spread if x not in given.parameters and not sampler.uncertain[x].varies.any()]
         if still:
-            notes.append(f"The spread does not vary {_listed(still)}, since a share of zero is zero.")
+            notes.append(f"The spread does not vary {listed(still, _MOST_NAMED)}, since a share of zero is zero.")
     return notes
 
 
@@ -112,10 +94,12 @@ def _overridden(sampler: Sampler) -> list[str]:
         low, high = np.sort([value.at(np.full(value.nominal.shape, end)) for end in (-1.0, 1.0)], axis=0)
         slack = 1e-6 * (high - low)
         beyond = value.varies & ((value.nominal < low - slack) | (value.nominal > high + slack))
-        outside += [label(name, tuple(index)) for index in np.argwhere(beyond).tolist()]
+        outside += [indexed(name, tuple(index)) for index in np.argwhere(beyond).tolist()]
     if not outside:
         return []
-    return [f"The nominal {_listed(outside)} lies outside its range in `between`, so no run has that value."]
+    return [
+        f"The nominal {listed(outside, _MOST_NAMED)} lies outside its range in `between`, so no run has that value."
+    ]
 
 
 def _changed_signs(sampler: Sampler) -> list[str]:
@@ -123,10 +107,10 @@ def _changed_signs(sampler: Sampler) -> list[str]:
     for name, values in sampler.draw(0, min(sampler.runs, _LOOKED_AT)).items():
         if name in sampler.uncertain and name != "x0":
             shares = np.mean(values * sampler.nominal[name] < 0, axis=0)
-            found += [f"{label(name, tuple(i))} in {shares[tuple(i)]:.1%}" for i in np.argwhere(shares).tolist()]
+            found += [f"{indexed(name, tuple(i))} in {shares[tuple(i)]:.1%}" for i in np.argwhere(shares).tolist()]
     if not found:
         return []
     return [
-        f"Some draws change the sign of {_listed(found)} of runs. If that is not meant, use a log-uniform "
+        f"Some draws change the sign of {listed(found, _MOST_NAMED)} of runs. If that is not meant, use a log-uniform "
         "distribution or `between`."
     ]

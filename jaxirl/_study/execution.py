@@ -3,9 +3,9 @@
 import collections
 import concurrent.futures
 import contextlib
+import dataclasses
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
-from typing import Any
 
 import jax
 import numpy as np
@@ -18,7 +18,9 @@ from jaxirl._study.grid import Batch
 from jaxirl._study.layouts import choose_layout
 from jaxirl._verdict.metrics import Measure, Metrics
 
-_CHUNKS_AHEAD, _MOST_COMPILED_AHEAD = 3, 32
+_CHUNKS_AHEAD = 3
+_MOST_COMPILED_AHEAD = 32
+_USUAL = Measure()
 Parts = list[tuple[np.ndarray, Batch]]
 
 
@@ -31,22 +33,26 @@ def thread_pool(threads: int | None = None) -> Iterator[Executor]:
         pool.shutdown(cancel_futures=True)
 
 
-def start_batch(pool: Executor, batch: Batch, layout: Layout | None = None, **wanted: Any) -> Callable[[], Metrics]:
+def start_batch(
+    pool: Executor, batch: Batch, measure: Measure = _USUAL, layout: Layout | None = None
+) -> Callable[[], Metrics]:
     """Begin some runs, and return a call that waits for their metrics."""
     layout = layout or choose_layout(batch.simulation, runs=len(batch.runs[0]))
-    return tiles.submit(pool, Measure(layout.unrolled, **wanted), layout, batch.simulation, batch.runs)
+    return tiles.submit(
+        pool, dataclasses.replace(measure, unrolled=layout.unrolled), layout, batch.simulation, batch.runs
+    )
 
 
-def start(pool: Executor, cell: Cell, first: int, stop: int, **wanted: Any) -> Callable[[], Metrics]:
-    return start_batch(pool, Batch.of(cell.simulation, *cell.runs(first, stop)), **wanted)
+def start(pool: Executor, cell: Cell, first: int, stop: int, measure: Measure = _USUAL) -> Callable[[], Metrics]:
+    return start_batch(pool, Batch.of(cell.simulation, *cell.runs(first, stop)), measure)
 
 
 def parts_of(definition: Definition, chunk: Chunk) -> Parts:
     return list(definition.grid.batches(np.arange(chunk.cell, chunk.cell + chunk.cells), chunk.start, chunk.stop))
 
 
-def start_chunk(pool: Executor, chunk: Chunk, parts: Parts, wanted: dict[str, Any]) -> Callable[[], Metrics]:
-    waiting = [(places, start_batch(pool, batch, **wanted)) for places, batch in parts]
+def start_chunk(pool: Executor, chunk: Chunk, parts: Parts, measure: Measure) -> Callable[[], Metrics]:
+    waiting = [(places, start_batch(pool, batch, measure)) for places, batch in parts]
 
     def wait() -> Metrics:
         whole: Metrics = {}
@@ -78,7 +84,7 @@ def _compile_side_by_side(definition: Definition, chunks: Sequence[Chunk]) -> No
         compiling = []
         for batch in {jax.tree.structure(batch.simulation): batch for batch in batches}.values():
             layout = choose_layout(batch.simulation)
-            measure = Measure(layout.unrolled, **definition.wanted)  # type: ignore[arg-type]
+            measure = dataclasses.replace(definition.measure, unrolled=layout.unrolled)
             compiling.append(pool.submit(tiles.prepared, measure, layout, batch.simulation, batch.runs))
         concurrent.futures.wait(compiling)  # Any error comes again when the runs start.
 
@@ -89,7 +95,7 @@ def locally(definition: Definition, chunks: Sequence[Chunk]) -> Iterator[tuple[C
     with thread_pool() as pool:
         pending: collections.deque[tuple[Chunk, Callable[[], Metrics]]] = collections.deque()
         for chunk in chunks:
-            pending.append((chunk, start_chunk(pool, chunk, parts_of(definition, chunk), definition.wanted)))
+            pending.append((chunk, start_chunk(pool, chunk, parts_of(definition, chunk), definition.measure)))
             if len(pending) == _CHUNKS_AHEAD:
                 done, wait = pending.popleft()
                 yield done, wait()

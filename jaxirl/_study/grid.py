@@ -8,17 +8,17 @@ share tiles where a group alone would leave them partly empty.
 import dataclasses
 import itertools
 import math
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Hashable, Iterator
 
 import jax
 import numpy as np
 
+from jaxirl._assembly.schema import SCHEMA
 from jaxirl._base.errors import InputError
+from jaxirl._laws.registry import RATES
 from jaxirl._loop import naming
 from jaxirl._loop.simulation import Simulation
-from jaxirl._scenario.build import PASSED_THROUGH
-from jaxirl._scenario.specification import Specification, full_keys
+from jaxirl._scenario.specification import Specification
 from jaxirl._study.cell import Cell, make_cell
 from jaxirl._study.layouts import shares_tiles
 
@@ -39,27 +39,30 @@ class Batch:
     @classmethod
     def of(cls, simulation: Simulation, indices: np.ndarray, values: Leaves, own: Leaves | None = None) -> "Batch":
         """The law's rates always go with the run, so that a cell alone and a sweep are the same program."""
-        rates = {path: x for path, x in naming.leaves(simulation).items() if path.endswith(PASSED_THROUGH)}
+        rates = {path: x for path, x in naming.leaves(simulation).items() if path.endswith(RATES)}
         return cls(
             simulation,
             (indices, values, {path: np.broadcast_to(x, len(indices)) for path, x in rates.items()} | (own or {})),
         )
 
 
-def _passes_through(key: str, values: list[Any]) -> bool:
+def _passes_through(key: str, values: list) -> bool:
     numeric = all(type(value) in (int, float) and math.isfinite(value) for value in values)
-    named = all(full.startswith("learning.") and full.rsplit(".", 1)[-1] in PASSED_THROUGH for full in full_keys(key))
+    named = all(full.startswith("learning.") and full.rsplit(".", 1)[-1] in RATES for full in SCHEMA.full_keys(key))
     return numeric and named and ".parameters." not in key and len(values) > 1
 
 
 class Grid:
-    """Attributes:
-    cells: one for each group, with its direct keys at their least values.
-    specifications: those of `cells`.
+    """The cells of a sweep, in groups.
+
+    Attributes:
+        cells: one for each group, with its direct keys at their least values.
+        specifications: those of `cells`.
     """
 
-    def __init__(self, base: Specification, sweep: dict[str, list[Any]], runs: int) -> None:
-        self._shape, keys = tuple(map(len, sweep.values())), list(sweep)
+    def __init__(self, base: Specification, sweep: dict[str, list], runs: int) -> None:
+        self._shape = tuple(map(len, sweep.values()))
+        keys = list(sweep)
         direct = {key: values for key, values in sweep.items() if _passes_through(key, values)}
         axes = [[min(values)] if key in direct else values for key, values in sweep.items()]
         self._groups_shape = tuple(map(len, axes))
@@ -72,7 +75,7 @@ class Grid:
         for axis, key in enumerate(keys):
             self._require_not_replaced(key, self._along(axis)[0])
 
-        shapes: dict[Any, list[int]] = {}
+        shapes: dict[Hashable, list[int]] = {}
         each = math.prod(map(len, direct.values()))
         for group, cell in enumerate(self.cells):
             shapes.setdefault(
@@ -87,7 +90,7 @@ class Grid:
         # Building a key's largest value validates its whole range, and shows which numbers it sets.
         self._values = {keys.index(key): np.array(values, float) for key, values in direct.items()}
         self._targets: list[dict[str, int]] = []
-        known: dict[Any, dict[str, int]] = {}
+        known: dict[Hashable, dict[str, int]] = {}
         for group, (values, cell) in enumerate(zip(itertools.product(*axes), self.cells, strict=True)):
             if (structure := jax.tree.structure(cell.simulation.controller)) not in known:
                 known[structure] = {}
@@ -106,7 +109,7 @@ class Grid:
         first, *others = (self.cells[group].sampler for group in groups)
         for name, value in first.nominal.items():
             for other in others:
-                alike = np.shape(other.nominal.get(name)) == value.shape and name in other.nominal
+                alike = name in other.nominal and other.nominal[name].shape == value.shape
                 if alike and np.any(first.replaces(name) & other.replaces(name) & (other.nominal[name] != value)):
                     raise InputError(
                         f"sweep: {key} would change nothing, since every run takes its {name} from "
@@ -117,7 +120,7 @@ class Grid:
     def idle_keys(self) -> list[str]:
         """The swept keys whose values all give the same simulations and the same plants."""
 
-        def content(group: int) -> Any:
+        def content(group: int) -> object:
             cell = self.cells[group]
             leaves = self._leaves[group] | cell.sampler.draw(0, min(cell.sampler.runs, 2))
             return jax.tree.structure(cell.simulation), {path: x.tobytes() for path, x in leaves.items()}
@@ -137,7 +140,8 @@ class Grid:
 
     def batches(self, numbers: np.ndarray, start: int, stop: int) -> Iterator[tuple[np.ndarray, Batch]]:
         """Runs `start` to `stop` − 1 of some cells. Each batch comes with its cells' places in `numbers`."""
-        groups, count = self.groups(numbers), stop - start
+        groups = self.groups(numbers)
+        count = stop - start
         for family in np.unique(self._family[groups]):
             places = np.flatnonzero(self._family[groups] == family)
             present, which = np.unique(groups[places], return_inverse=True)
@@ -155,7 +159,7 @@ class Grid:
             )
 
 
-def _shape_of(cell: Cell) -> Any:
+def _shape_of(cell: Cell) -> Hashable:
     """Whole numbers count too, since they steer branches that all runs of a tile must take together."""
     leaves = naming.leaves(cell.simulation)
     sizes = [

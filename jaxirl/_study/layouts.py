@@ -6,7 +6,6 @@ import jax
 
 from jaxirl._batching.layout import Layout
 from jaxirl._loop.simulation import Simulation
-from jaxirl._systems.ode import OdePlant
 
 # In numbers a step. Past the first, a scalar for each entry is slow to compile; past the second, a tile of
 # vectors across runs no longer fits the cache.
@@ -20,8 +19,9 @@ _BRIEF, WORTH_COMPILING = 2e7, 1e10
 
 def work_per_step(simulation: Simulation) -> int:
     """About how many numbers one step touches."""
-    plant, faults = simulation.plant, simulation.imperfections
-    lines = plant.states - len(plant.x0) + faults.sensor.taps
+    plant = simulation.plant
+    imperfections = simulation.imperfections
+    lines = plant.states - len(plant.x0) + imperfections.sensor.taps
     return simulation.controller.work + len(plant.x0) ** 2 + lines
 
 
@@ -35,8 +35,9 @@ def choose_layout(
 ) -> Layout:
     if (backend or jax.default_backend()) != "cpu":
         return _for_accelerator(simulation, memory, runs)
-    work, itemsize = work_per_step(simulation), simulation.threshold.dtype.itemsize
-    if (isinstance(simulation.plant, OdePlant) and not simulation.plant.explicit) or work > _MOST_IN_LANES:
+    work = work_per_step(simulation)
+    itemsize = simulation.threshold.dtype.itemsize
+    if (simulation.plant.is_stiff) or work > _MOST_IN_LANES:
         return Layout(0, 32 if work <= 4000 else 16 if work <= 20_000 else 4)
     if work <= _MOST_UNROLLED and simulation.controller.unrolls:
         return Layout(1, 512 // itemsize, 8 if work * simulation.steps < 10**6 else 1, lanes=True)
@@ -45,7 +46,8 @@ def choose_layout(
 
 def _for_accelerator(simulation: Simulation, memory: int | None, runs: int | None) -> Layout:
     """One tile on each device: as large as the runs need, in steps of an eighth, if the memory holds it."""
-    work, itemsize = work_per_step(simulation), simulation.threshold.dtype.itemsize
+    work = work_per_step(simulation)
+    itemsize = simulation.threshold.dtype.itemsize
     memory = memory or (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 2**32)
     # Room for the state, its temporaries, the checkpoints of a gradient and one recorded signal.
     per_run = itemsize * (work * (32 + 2 * math.isqrt(simulation.steps)) + simulation.steps)
@@ -55,7 +57,7 @@ def _for_accelerator(simulation: Simulation, memory: int | None, runs: int | Non
         share = math.ceil(share / math.ceil(share / tile))
         step = 2 ** max(share.bit_length() - 4, 0)
         tile = step * math.ceil(share / step)
-    if work > _MOST_MERGED_ON_GPU or not simulation.controller.unrolls or isinstance(simulation.plant, OdePlant):
+    if work > _MOST_MERGED_ON_GPU or not simulation.controller.unrolls or simulation.plant.has_solver:
         return Layout(0, tile)
     return Layout(_PASSES, tile) if work <= _MOST_UNROLLED else Layout(0, tile, passes=_PASSES)
 

@@ -4,8 +4,10 @@ import numpy as np
 import scipy.special
 import xarray as xr
 
+from jaxirl._laws.registry import FROZEN
 from jaxirl._verdict.stability import is_unstable
 
+# The level of the sign test, and the share of the frozen start's error that is plainly better.
 _CHANCE, _LOWER_ERROR = 0.05, 0.9
 # So many times the frozen start's error is plainly worse.
 MORE_ERROR = 1.1
@@ -13,7 +15,8 @@ MORE_ERROR = 1.1
 
 def _passes_more_often(first: np.ndarray, second: np.ndarray) -> bool:
     """By the exact sign test on the runs that only one of the two passes."""
-    won, lost = int(np.sum(first & ~second)), int(np.sum(second & ~first))
+    won = int(np.sum(first & ~second))
+    lost = int(np.sum(second & ~first))
     return won > lost and bool(scipy.special.bdtr(lost, won + lost, 0.5) < _CHANCE)
 
 
@@ -35,12 +38,13 @@ def whether_learning_paid(data: xr.Dataset, learning: list[str], counted: np.nda
     def fared(law: str) -> str:
         return f"{law} {verb} in {passes[law].mean():.0%} of runs"
 
-    if "frozen" not in passes or not learning:
+    if FROZEN not in passes or not learning:
         return None, f"Of these controllers, {fared(best(list(passes)))}, and none more often."
-    frozen, against = passes["frozen"], f"the same start frozen in {passes['frozen'].mean():.0%}"
+    frozen = passes[FROZEN]
+    against = f"the same start frozen in {passes[FROZEN].mean():.0%}"
     if better := [law for law in learning if _passes_more_often(passes[law], frozen)]:
         law, rival = best(better), best([law for law in passes if law not in learning])
-        caveat = f", though {fared(rival)}" * bool(passes[rival].mean() >= passes[law].mean())
+        caveat = f", though {fared(rival)}" if passes[rival].mean() >= passes[law].mean() else ""
         return True, f"Learning paid on this plant: {fared(law)}, and {against}{caveat}."
     if ahead := [law for law in learning if passes[law].mean() > frozen.mean() + _CHANCE]:
         return False, (
@@ -48,8 +52,8 @@ def whether_learning_paid(data: xr.Dataset, learning: list[str], counted: np.nda
             f"{len(frozen)} different runs are too few to tell that from chance."
         )
     reliable = [law for law in learning if passes[law].mean() >= max(frozen.mean(), 0.5)]
-    if closer := [law for law in reliable if errors[law] < _LOWER_ERROR * errors["frozen"]]:
-        saved = 1 - errors[best(closer)] / errors["frozen"]
+    if closer := [law for law in reliable if errors[law] < _LOWER_ERROR * errors[FROZEN]]:
+        saved = 1 - errors[best(closer)] / errors[FROZEN]
         return (
             True,
             f"Learning paid on this plant: {fared(best(closer))}, with {saved:.0%} less error than frozen.",
@@ -60,11 +64,13 @@ def whether_learning_paid(data: xr.Dataset, learning: list[str], counted: np.nda
 def harm(data: xr.Dataset, learning: list[str], counted: np.ndarray) -> dict[str, list[str]]:
     """For each law that did worse than the frozen start, in which ways."""
     data = data.isel(run=counted.all(axis=0))
-    if "frozen" not in data.law or not data.sizes["run"]:
+    if FROZEN not in data.law or not data.sizes["run"]:
         return {}
-    frozen, found = data.sel(law="frozen"), {}
+    frozen = data.sel(law=FROZEN)
+    found = {}
     for law in learning:
-        own, ways = data.sel(law=law), []
+        own = data.sel(law=law)
+        ways = []
         if own.meets.mean() < frozen.meets.mean():
             ways.append(f"{float(own.meets.mean()):.1%} of its runs pass against {float(frozen.meets.mean()):.1%}")
         if "stability" in data:

@@ -1,28 +1,22 @@
 """What a reader must know to take a study's shares for what they are."""
 
 from collections.abc import Collection, Sequence
-from typing import Any
 
 import numpy as np
 
+from jaxirl._assembly.notes import idle_numbers, task_notes, unused_keys, unused_notes
 from jaxirl._base.text import counted
+from jaxirl._base.types import Plain
 from jaxirl._base.wording import either
-from jaxirl._scenario import build
 from jaxirl._scenario.specification import Specification
-from jaxirl._scenario.unused import given_keys, unused_keys, unused_notes
-from jaxirl._study.cell import Cell
+from jaxirl._study.cell import Cell, make_cell
 from jaxirl._study.definition import Definition
-from jaxirl._study.drawing import drawing_notes
-from jaxirl._study.nature import nature_notes
+from jaxirl._study.drawing import basis, drawing_notes
+from jaxirl._study.structure import structure_notes
 from jaxirl._verdict.linearisation import is_linear
 
-EARLIER_VERDICTS = {
-    1: "This study was begun in format 1, whose `tracks` pools all outputs and looks only at the samples. "
-    "Run it in a new folder for the present verdict.",
-    2: "This study was begun in format 2, and the runs that were finished then keep its verdict. That judged stability "
-    "by the poles alone, and a step only at the samples. Run it in a new folder for the present verdict.",
-}
 _MOST_CELLS_NOTED = 16
+_DRAWS_LOOKED_AT = 1024
 
 
 def cell_notes(
@@ -31,13 +25,14 @@ def cell_notes(
     """On the task, on how plants are drawn, and on whatever no cell uses, but for keys that were `added`."""
     found = []
     for number in np.unique(np.linspace(0, len(cells) - 1, _MOST_CELLS_NOTED).astype(int)):
-        specification, cell = specifications[number], cells[number]
+        specification = specifications[number]
+        cell = cells[number]
         # A note on the design is about one cell, and would repeat for the next with other figures.
-        found += build.task_notes(specification, cell.simulation, of_design=number == 0)
+        found += task_notes(specification, cell.simulation, of_design=number == 0)
         found += drawing_notes(specification, cell.simulation.plant, cell.sampler)
     each = [unused_keys(specification, cell.used) for specification, cell in zip(specifications, cells, strict=True)]
     unused = [key for key in each[0] if key not in added and all(key in keys for keys in each)]
-    unused += build.idle_numbers(specifications[0], cells[0].simulation)
+    unused += idle_numbers(specifications[0], cells[0].simulation)
     found += unused_notes(unused, [specification.settings.law for specification in specifications])
     return list(dict.fromkeys(found))
 
@@ -45,13 +40,16 @@ def cell_notes(
 def notes(definition: Definition) -> list[str]:
     grid = definition.grid
     first = grid.cells[0]
-    added = set(given_keys(definition.base.data)) - set(given_keys(definition.specification.data))
-    found = cell_notes(grid.specifications, grid.cells, added) + (nature_notes(grid.cells[-1]) or nature_notes(first))
+    added = set(definition.base.given_keys) - set(definition.specification.given_keys)
+    found = cell_notes(grid.specifications, grid.cells, added) + (
+        structure_notes(grid.cells[-1]) or structure_notes(first)
+    )
     found += [f"The sweep of {key} changes nothing: all its values give the same runs." for key in grid.idle_keys()]
     repeating = [cell for cell in grid.cells if not cell.differing(definition.runs).all()]
     if repeating:
         where = "" if len(repeating) == len(grid.cells) else " in some cells"
-        plants, distinct = repeating[0].sampler.plants, int(repeating[0].differing(definition.runs).sum())
+        plants = repeating[0].sampler.plants
+        distinct = int(repeating[0].differing(definition.runs).sum())
         found.append(
             f"With {counted(plants or 1, 'plant')} and nothing random{where}, only {counted(distinct, 'run')} can "
             "differ and the rest repeat. Shares and intervals count each once."
@@ -62,7 +60,7 @@ def notes(definition: Definition) -> list[str]:
         )
     if first.sampler.plants > definition.runs:
         found.append(f"Only the first {definition.runs} of the {first.sampler.plants} listed plants are run.")
-    if definition.stability is None and not definition.wanted["stability"]:
+    if definition.stability is None and not definition.measure.stability:
         why = "the loop is very large" if all(is_linear(x.simulation) for x in grid.cells) else "the loop is not linear"
         found.append(f"Stability was not checked, since {why}. {either('stability=True', '--stability')} checks it.")
     if len(choices(definition)[1]):
@@ -70,11 +68,11 @@ def notes(definition: Definition) -> list[str]:
     return found
 
 
-def by_cell(definition: Definition, by_group: Sequence[Any]) -> np.ndarray:
+def by_cell(definition: Definition, by_group: Sequence[object]) -> np.ndarray:
     return np.array(by_group)[definition.grid.groups(np.arange(definition.size))]
 
 
-def choices(definition: Definition) -> tuple[dict[str, Any], dict[str, dict[str, Any]]]:
+def choices(definition: Definition) -> tuple[Plain, dict[str, Plain]]:
     """The first cell's automatic choices, and where others differ, by the number of the first cell that has them."""
     first, *others = (cell.choices for cell in definition.grid.cells)
     numbers = np.unique(definition.grid.groups(np.arange(definition.size)), return_index=True)[1][1:]
@@ -83,3 +81,13 @@ def choices(definition: Definition) -> tuple[dict[str, Any], dict[str, dict[str,
         for n, own in zip(numbers, others, strict=True)
     }
     return first, {number: own for number, own in changed.items() if own}
+
+
+def varying_notes(specification: Specification, searched: bool = False) -> list[str]:
+    """For a command that varies the plant but is no study. One that is `searched` only looks at ranges."""
+    cell = make_cell(specification, _DRAWS_LOOKED_AT)
+    found = [basis(specification, cell.sampler), *specification.notes, *cell_notes([specification], [cell])]
+    skipped = [f"uncertainty.{x}" for x in ("plants", "sampling") if specification.settings.uncertainty.has(x)]
+    if searched and skipped:
+        found.append(f"Not used: {', '.join(skipped)}. This search looks only at the ranges of the uncertainty.")
+    return found

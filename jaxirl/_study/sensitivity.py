@@ -12,15 +12,19 @@ import numpy as np
 EXPLAINED = {"meets": "failure", "tracking_rmse": "the final error", "overall_rmse": "the error over the whole run"}
 MOST_RUNS = 65_536
 _MOST = 0.75
-_MOST_BINS, _HEAVY_TAIL, _FEWEST_OF_A_KIND = 64, 20, 5
+_MOST_BINS = 64
+_HEAVY_TAIL = 20
+_FEWEST_OF_A_KIND = 5
 
 
 @dataclasses.dataclass(frozen=True)
 class Indices:
-    """Attributes:
-    index: by outcome and parameter. One that cannot be told from zero is zero.
-    order: the parameters, largest index first. Of equals, one that acts through others comes first.
-    resolution: the least index that these runs can tell from zero.
+    """How much of each outcome each parameter explains.
+
+    Attributes:
+        index: by outcome and parameter. One that cannot be told from zero is zero.
+        order: the parameters, largest index first. Of equals, one that acts through others comes first.
+        resolution: the least index that these runs can tell from zero.
     """
 
     index: np.ndarray
@@ -43,12 +47,14 @@ def first_order(parameters: np.ndarray, outcomes: np.ndarray, determined: bool =
 
     `determined` says that nothing but the parameters differs between runs, so that a sole one explains all.
     """
-    parameters, outcomes = parameters[:MOST_RUNS], outcomes[:, :MOST_RUNS].astype(float)
+    parameters = parameters[:MOST_RUNS]
+    outcomes = outcomes[:, :MOST_RUNS].astype(float)
     runs = len(parameters)
     with np.errstate(all="ignore"):
         for row in np.flatnonzero(~(np.mean(_standardised(outcomes) ** 4, axis=1) < _HEAVY_TAIL)):
             outcomes[row] = _ranks(outcomes[row])
-    y, bins = _standardised(outcomes), int(np.clip(np.sqrt(runs), 2, _MOST_BINS))
+    y = _standardised(outcomes)
+    bins = int(np.clip(np.sqrt(runs), 2, _MOST_BINS))
     labels = [np.unique(_ranks(column) * bins // runs, return_inverse=True)[1] for column in parameters.T]
 
     def explained(y: np.ndarray, label: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -58,7 +64,8 @@ def first_order(parameters: np.ndarray, outcomes: np.ndarray, determined: bool =
         return 1 - (1 - means**2 @ counts / runs) * (runs - 1) / max(runs - len(counts), 1), means[:, label]
 
     resolution = min(4 * np.sqrt(2 * (bins - 1)) / max(runs - bins, 1), 1.0)
-    index, rest = np.zeros((len(y), len(labels))), y.copy()
+    index = np.zeros((len(y), len(labels)))
+    rest = y.copy()
     for column, label in enumerate(labels):
         share, means = explained(y, label)
         # Bins blur a sharp edge. Where one parameter explains most, neighbouring runs place that edge better.
@@ -67,7 +74,7 @@ def first_order(parameters: np.ndarray, outcomes: np.ndarray, determined: bool =
             finer = 1 - np.mean(steps**2, axis=1) / 2
             share = np.where((share > _MOST / 2) & (finer > _MOST), finer, share)
         index[:, column] = np.where(share > resolution, share, 0)
-        rest -= means * (share > resolution)[:, None]
+        rest -= np.where((share > resolution)[:, None], means, 0)
     varying = np.ptp(parameters, axis=0) > 0
     if determined and varying.sum() == 1:
         index = np.outer(y.any(axis=1), varying).astype(float)

@@ -1,57 +1,76 @@
 """One run in full, with the diagnostics that explain it."""
 
+import contextlib
 import dataclasses
 import json
-from typing import Any
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import jax
 import numpy as np
 import xarray as xr
 
+from jaxirl._assembly.build import build
+from jaxirl._assembly.design import design_of
+from jaxirl._assembly.notes import nominal_notes
 from jaxirl._base import limits
-from jaxirl._base.types import Array
+from jaxirl._base.errors import InputError
+from jaxirl._base.notes import NoteKind
+from jaxirl._base.types import Array, Plain
 from jaxirl._batching.compilation import for_one_run
-from jaxirl._loop.protocol import Policy
+from jaxirl._loop.protocol import Named, Policy
 from jaxirl._loop.roll_out import Recording, roll_out
-from jaxirl._loop.simulation import Outcome, Simulation
+from jaxirl._loop.simulation import Simulation
+from jaxirl._loop.trace import Trace
+from jaxirl._plants.build import build_plants
 from jaxirl._scenario.labels import Labels
-from jaxirl._scenario.laws.kind import Kind
+from jaxirl._scenario.specification import Specification
 from jaxirl._study.layouts import is_brief, work_per_step
 from jaxirl._study.payoff import MORE_ERROR
-from jaxirl._verdict import reporting
+from jaxirl._study.stamp import stamp
 from jaxirl._verdict.advice import advice
-from jaxirl._verdict.judgement import NOT_SIMULATED, judge
-from jaxirl._verdict.linearisation import final_loop
+from jaxirl._verdict.cause import Cause
+from jaxirl._verdict.judgement import Judged, judge
+from jaxirl._verdict.linearisation import FinalLoop, final_loop
 from jaxirl._verdict.metrics import Measure, can_check_stability, summarised
+from jaxirl._verdict.record import RunRecord
+from jaxirl._verdict.reporting import run_record
 from jaxirl._verdict.stability import is_stable
 
-_SNAPSHOTS, _SNAPSHOT_NUMBERS = 2000, 4_000_000
 # A final error under this share of what is allowed is as good as none, however it compares.
 _NEGLIGIBLE = 0.1
-_COMPARED = ("tracking_rmse", "observer_rmse", "overall_rmse", "tracks")
-_CHANNELS = {"x": "state", "y": "output", "measurement": "output", "estimate": "output", "reference": "tracked"}
-_CHANNELS |= {"model_state": "model_state_index"} | dict.fromkeys(
-    ("in_charge", "on_trial", "watched_error", "alarm_level", "evidence"), "watch"
-)
 
 
-def _run(simulation: Simulation, index: Array, snapshots: int, linearise: bool) -> tuple[Outcome, Any, Any]:
-    outcome = judge(simulation, roll_out(simulation, index, Recording(None, snapshots)))
-    return outcome, summarised(simulation, outcome, True), final_loop(simulation, outcome) if linearise else None
+# The weights are noted at most so many times, and with at most so many numbers in all.
+_SNAPSHOTS, _SNAPSHOT_NUMBERS = 2000, 4_000_000
+_AXES = {"x": "state", "y": "output", "measurement": "output", "estimate": "output", "reference": "tracked"}
+_ERRORS = ("tracking_rmse", "observer_rmse", "overall_rmse")
 
 
-def _beside(simulation: Simulation, index: Array) -> dict[str, Array]:
-    outcome = judge(simulation, roll_out(simulation, index, Recording(transients=False)))
-    return {name: getattr(outcome, name) for name in _COMPARED}
+class FullRun(NamedTuple):
+    data: xr.Dataset
+    record: RunRecord
+    judged: Judged
+    cause: Cause
 
 
-def run_in_full(
-    simulation: Simulation, index: int, baseline: Policy | None, kind: Kind, labels: Labels
-) -> tuple[xr.Dataset, dict[str, Any], Any]:
-    """The signals, a report in plain data, and the controller's final state.
+def _run(
+    simulation: Simulation, index: Array, snapshots: int, linearise: bool
+) -> tuple[Judged, Named, FinalLoop | None]:
+    judged = judge(simulation, roll_out(simulation, index, Recording(None, snapshots)))
+    return judged, summarised(simulation, judged, True), final_loop(simulation, judged.trace) if linearise else None
 
-    `baseline` is run beside it. Without one there is no advice either.
-    """
+
+def _beside(simulation: Simulation, index: Array) -> Named:
+    return _compared(judge(simulation, roll_out(simulation, index, Recording(transients=False))))
+
+
+def _compared(judged: Judged) -> Named:
+    return {"tracks": judged.tracks} | {name: getattr(judged.trace, name) for name in _ERRORS}
+
+
+def run_in_full(simulation: Simulation, index: int, labels: Labels) -> FullRun:
+    """With every signal, its verdict and its margins."""
     width = simulation.plant.states + simulation.controller.order + 16
     limits.require_at_most(
         "samples × signals to record", simulation.steps * width, limits.STORED_NUMBERS, "Shorten the run."
@@ -59,57 +78,90 @@ def run_in_full(
     snapshots = max(min(_SNAPSHOTS, _SNAPSHOT_NUMBERS // work_per_step(simulation)), 2)
     with jax.enable_x64(True):
         program = for_one_run(_run, is_brief(simulation), "snapshots", "linearise")
-        linearise = can_check_stability(simulation)
-        outcome, metrics, matrices = jax.device_get(program(simulation, np.asarray(index), snapshots, linearise))
-    report: dict[str, Any] = reporting.run_report(simulation, outcome, metrics, matrices, labels) | {"run": index}
-    if baseline is not None:
-        if baseline is not simulation.controller:
-            other = dataclasses.replace(simulation, controller=baseline)
-            with jax.enable_x64(True):
-                beside = jax.device_get(for_one_run(_beside, is_brief(other))(other, np.asarray(index)))
-        else:
-            beside = {name: getattr(outcome, name) for name in _COMPARED}
-        report |= {f"frozen_{name}": value.item() for name, value in beside.items()}
-        if baseline is not simulation.controller:
-            report["worse_than_frozen"] = _how_worse(report, other, index)
-        report |= kind.report(simulation, outcome)
-        report["advice"] = report.get("advice") or advice(kind, simulation, outcome, report)
-    data = _dataset(simulation, outcome)
-    if "loop_gain" in report:
-        frequencies, gains = report.pop("loop_gain")
-        data = data.assign_coords(frequency=("frequency", frequencies, {"units": "rad/s"}))
-        data["loop_gain"] = (("frequency", "input"), np.abs(gains))
-        data["loop_phase"] = (("frequency", "input"), np.degrees(np.unwrap(np.angle(gains), axis=0)))
-    return _named(data, labels), report, outcome.state
+        found = program(simulation, np.asarray(index), snapshots, can_check_stability(simulation))
+    judged, metrics, final = jax.device_get(found)
+    record, gain = run_record(simulation, judged, metrics, final, labels)
+    data = _dataset(simulation, judged.trace)
+    if gain is not None:
+        data = data.assign_coords(frequency=("frequency", gain.frequencies, {"units": "rad/s"}))
+        data["loop_gain"] = (("frequency", "input"), np.abs(gain.gains))
+        data["loop_phase"] = (("frequency", "input"), np.degrees(np.unwrap(np.angle(gain.gains), axis=0)))
+    return FullRun(_named(data, labels), record.with_facts(run=index), judged, Cause(metrics["cause"]))
 
 
-def _how_worse(report: dict[str, Any], frozen: Simulation, index: int) -> list[str]:
+def explained_run(specification: Specification, simulation: Simulation, index: int) -> FullRun:
+    """Also beside the same controller frozen, with what its law can tell and with advice."""
+    data, record, judged, cause = run_in_full(simulation, index, specification.labels)
+    name, baseline = _baseline(specification, simulation.controller)
+    beside = _compared(judged)
+    if baseline is not simulation.controller:
+        frozen = dataclasses.replace(simulation, controller=baseline)
+        with jax.enable_x64(True):
+            beside = jax.device_get(for_one_run(_beside, is_brief(frozen))(frozen, np.asarray(index)))
+        record.worse_than_frozen = list(_how_worse(record, judged, frozen, beside))
+    diagnosis = simulation.controller.diagnosis(judged.trace, simulation.plant, record.tracks)
+    design = design_of(specification)
+    record = record.with_facts(
+        **{f"frozen_{name}": value.item() for name, value in beside.items()},
+        **{"loops": {}} | diagnosis.facts,
+        baseline=name,
+        law=specification.settings.law,
+        choices=design.choices,
+        notes=nominal_notes(specification),
+        advice=[],
+    )
+    if diagnosis.account:
+        record.account = list(diagnosis.account)
+    # No advice can help with what is impossible, and the note has said what to do.
+    if not any(note.kind is NoteKind.IMPOSSIBLE for note in design.plan.notes):
+        record.advice = list(diagnosis.advice) or advice(simulation, judged.trace, cause, record)
+    for name, value in simulation.plant.values().items():
+        axes = tuple(f"axis_{size}{'ab'[i]}" for i, size in enumerate(value.shape))
+        data[f"plant.{name}".replace("/", "_")] = axes, value
+    return FullRun(data, record, judged, cause)
+
+
+def stamped(run: FullRun, specification: Specification) -> xr.Dataset:
+    """The run as it is stored."""
+    attributes = stamp("run", specification.data, specification.settings.simulation.seed, report=run.record.plain())
+    return run.data.assign_attrs(attributes | {"linear": int(build_plants(specification).system.is_linear)})
+
+
+def _baseline(specification: Specification, policy: Policy) -> tuple[str, Policy]:
+    """What learning is shown beside, and its name. It never probes, and a start at zero would show nothing."""
+    if fairer := policy.fairer_baseline():
+        with contextlib.suppress(InputError):
+            designed = build(specification.updated(fairer | {"dt": design_of(specification).plan.dt})).controller
+            return "designed from the model, frozen", designed.frozen()
+    still = policy.frozen()
+    return "" if still is policy else "frozen at its start", still
+
+
+def _how_worse(record: RunRecord, judged: Judged, frozen: Simulation, beside: Named) -> Iterator[str]:
     """The ways in which a run did worse than its baseline."""
-    if report["status"] in NOT_SIMULATED:
-        return []
-    if not report["bounded"]:
-        return ["it diverges"] if np.isfinite(report["frozen_overall_rmse"]) else []
-    ways = []
-    if report["frozen_tracks"] and not report["tracks"]:
-        ways.append("it does not track")
-    unstable = report["stability"] == "unstable"
-    missed = [name for name, found in report["requirements"].items() if found["met"] is False and name != "stable"]
+    if record.status != "ok":
+        if record.status == "diverged" and np.isfinite(beside["overall_rmse"]):
+            yield "it diverges"
+        return
+    if beside["tracks"] and not record.tracks:
+        yield "it does not track"
+    unstable = record.stability == "unstable"
+    missed = [name for name, found in record.requirements.items() if found.met is False and name != "stable"]
     if unstable or missed:
         # Only now is the baseline's whole verdict worth its compilation.
-        measure = Measure(0, stability=unstable)
+        measure = Measure(stability=unstable)
         with jax.enable_x64(True):
-            metrics = for_one_run(measure, is_brief(frozen))(frozen, (np.asarray(index), {}))
+            metrics = for_one_run(measure, is_brief(frozen))(frozen, (np.asarray(record.run), {}))
         metrics = measure.finish(jax.tree.map(lambda x: np.asarray(x)[None], metrics))
         if unstable and is_stable(metrics["stability"][0]):
-            ways.append("its final loop is unstable")
-        ways += [f"it misses {name}" for name in missed if metrics[f"meets_{name}"][0]]
+            yield "its final loop is unstable"
+        yield from (f"it misses {name}" for name in missed if metrics[f"meets_{name}"][0])
     errors = {"overall_rmse": "error over the whole run"}
-    if report["error_ratio"] > _NEGLIGIBLE:
+    if judged.error_ratio.max() > _NEGLIGIBLE:
         errors["tracking_rmse"] = "final error"
     for name, words in errors.items():
-        if report[name] > MORE_ERROR * report[f"frozen_{name}"]:
-            ways.append(f"its {words} is {report[name]:.3g} against {report[f'frozen_{name}']:.3g}")
-    return ways
+        if (own := getattr(judged.trace, name)) > MORE_ERROR * beside[name]:
+            yield f"its {words} is {own:.3g} against {beside[name]:.3g}"
 
 
 def _named(data: xr.Dataset, labels: Labels) -> xr.Dataset:
@@ -119,24 +171,27 @@ def _named(data: xr.Dataset, labels: Labels) -> xr.Dataset:
             found = labels.at(kind, data[dimension].values)
             for part in ("name", "unit"):
                 data.coords[f"{dimension}_{part}"] = dimension, [getattr(label, part) for label in found]
-    return data.assign_attrs(labels=json.dumps(labels.given))
+    return data.assign_attrs(labels=json.dumps(labels.given)) if labels.given else data
 
 
-def _dataset(simulation: Simulation, outcome: Outcome) -> xr.Dataset:
-    signals, wiring = dict(outcome.signals), simulation.controller.wiring
-    time, last = signals.pop("time"), int(outcome.bounded_samples)
+def _dataset(simulation: Simulation, trace: Trace) -> xr.Dataset:
+    signals = dict(trace.signals)
+    wiring = simulation.controller.wiring
+    time = signals.pop("time")
+    last = int(trace.bounded_samples)
     coordinates = {"time": ("time", time, {"units": "s"}), "tracked": ("tracked", list(wiring.tracked), {})}
     signals["x"] = signals["x"][:, : len(simulation.plant.x0)]
     snapshot_time = signals.pop("weight_time")
-    variables: dict[str, Any] = {}
+    axes = {**_AXES, **simulation.controller.axes}
+    variables: Plain = {}
     for name, values in signals.items():
         loop, _, kind = name.rpartition("_")
         if kind in ("actor", "critic"):
-            axes = ("input", f"{loop}_feature") if kind == "actor" else (f"{loop}_row", f"{loop}_column")
-            variables[name] = (("weight_time", *axes), values)
+            dimensions = ("input", f"{loop}_feature") if kind == "actor" else (f"{loop}_row", f"{loop}_column")
+            variables[name] = (("weight_time", *dimensions), values)
             coordinates["weight_time"] = ("weight_time", snapshot_time, {"units": "s"})
         elif kind != "data":
             # What follows a divergence is overflow, not information.
             kept = values if name == "reference" else np.where(np.arange(len(time))[:, None] <= last, values, np.nan)
-            variables[name] = (("time", _CHANNELS.get(name, "input")), kept)
+            variables[name] = (("time", axes.get(name, "input")), kept)
     return xr.Dataset(variables, coordinates)

@@ -1,17 +1,13 @@
 """Intervals and risk measures."""
 
 import dataclasses
-import json
 import math
 from collections.abc import Callable
 
 import numpy as np
 import scipy.special
-import xarray as xr
 
 from jaxirl._base.errors import InputError
-from jaxirl._verdict.judgement import CAUSES
-from jaxirl._verdict.stability import by_radius_alone
 
 
 def require_share(name: str, value: float) -> None:
@@ -24,36 +20,16 @@ def binomial_interval(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The exact (Clopper–Pearson) interval, which covers the true share at least as often as it claims."""
     require_share("confidence", confidence)
-    k, tail = np.asarray(successes), (1 - confidence) / 2
+    k = np.asarray(successes)
+    tail = (1 - confidence) / 2
     low = np.where(k > 0, scipy.special.betaincinv(np.maximum(k, 1), runs - k + 1, tail), 0.0)
     return low, np.where(k < runs, scipy.special.betaincinv(k + 1, np.maximum(runs - k, 1), 1 - tail), 1.0)
 
 
-def differing(data: xr.Dataset) -> xr.DataArray:
-    """The runs of a study that do not just repeat an earlier one."""
-    if "repeats" in data:
-        return ~data.repeats
-    # Format 2 stored how many of each cell's first runs differ.
-    counts = json.loads(data.attrs.get("distinct", "null"))
-    counts = np.reshape(counts, (*data.tracks.shape[:-1], 1)) if counts else data.sizes["run"]
-    return data.tracks.copy(data=np.broadcast_to(data.run.values < counts, data.tracks.shape))
-
-
-def evidence(data: xr.Dataset) -> xr.DataArray:
-    """The runs that every statistic counts: those that are no repeat, and whose draw is a physical plant."""
-    return differing(data) & (data.cause != CAUSES.index("invalid plant"))
-
-
-def stability(data: xr.Dataset) -> np.ndarray | None:
-    """Each run's `Stability`, if it was checked."""
-    if "stability" in data:
-        return data.stability.values
-    return by_radius_alone(data.spectral_radius.values) if "spectral_radius" in data else None
-
-
 def share_with_interval(flags: np.ndarray, counted: np.ndarray, confidence: float = 0.95) -> tuple[np.ndarray, ...]:
     """(share, low, high) along the last axis, among the runs that are counted."""
-    successes, runs = np.sum(flags & counted, axis=-1), np.sum(counted, axis=-1)
+    successes = np.sum(flags & counted, axis=-1)
+    runs = np.sum(counted, axis=-1)
     return successes / np.maximum(runs, 1), *binomial_interval(successes, runs, confidence)
 
 
@@ -77,6 +53,10 @@ def runs_needed(margin: float, confidence: float = 0.95, share: float = 0.5) -> 
         confidence: of the interval.
         share: the share expected. 0.5 needs the most runs. With 1, the answer is the number of runs that show a
             failure rate under `margin` if none of them fails.
+
+    Example:
+        >>> jaxirl.runs_needed(0.01, share=1)
+        368
     """
     require_share("margin", margin)
     if not 0 <= share <= 1:
@@ -86,9 +66,11 @@ def runs_needed(margin: float, confidence: float = 0.95, share: float = 0.5) -> 
         low, high = binomial_interval(np.asarray(share * runs), runs, confidence)
         return bool(max(share - low, high - share) <= margin)
 
-    low, high = 0, 1
+    low = 0
+    high = 1
     while not enough(high):
-        low, high = high, 2 * high
+        low = high
+        high = 2 * high
     while high - low > 1:
         middle = (low + high) // 2
         low, high = (low, middle) if enough(middle) else (middle, high)
@@ -137,7 +119,9 @@ def locate_edge(
     falls = np.flatnonzero((shares[:-1] >= level) & (shares[1:] < level))
     if not len(falls):
         return None
-    at, (low, high) = falls[-1] + 1, binomial_interval(successes[order], runs, confidence)
+    at = falls[-1] + 1
+    low, high = binomial_interval(successes[order], runs, confidence)
     estimate = np.interp(level, shares[[at, at - 1]], values[[at, at - 1]])
-    before, after = values[:at][low[:at] > level], values[at:][high[at:] < level]
+    before = values[:at][low[:at] > level]
+    after = values[at:][high[at:] < level]
     return Edge(float(estimate), float(max(before, default=-math.inf)), float(min(after, default=math.inf)))

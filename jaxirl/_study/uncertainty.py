@@ -11,13 +11,14 @@ import scipy.special
 
 from jaxirl._base import limits
 from jaxirl._base.errors import InputError
-from jaxirl._base.types import Array
-from jaxirl._scenario.extensions import listed_plants
+from jaxirl._base.types import Array, Plain
+from jaxirl._plants.protocol import Plant
+from jaxirl._plants.unmodelled import CORNER, GAIN
+from jaxirl._plants.variation import listed_plants
+from jaxirl._scenario.keys import split_entry
 from jaxirl._scenario.labels import numbered
 from jaxirl._scenario.schema import Deviation, UncertaintySettings
-from jaxirl._scenario.specification import Specification, split_entry
-from jaxirl._systems.ode import Plant
-from jaxirl._systems.unmodelled import CORNER, GAIN
+from jaxirl._scenario.specification import Specification
 
 DEFAULT_SPREAD = 0.2
 NORMAL_REACH = 3.0
@@ -76,10 +77,6 @@ class Uncertain:
         return self.at(z)
 
 
-def label(name: str, index: tuple[int, ...]) -> str:
-    return f"{name}[{','.join(map(str, index))}]" if index else name
-
-
 def stated_spread(given: UncertaintySettings) -> float:
     """The usual one applies only if nothing else says how plants differ."""
     if given.spread is not None:
@@ -89,10 +86,8 @@ def stated_spread(given: UncertaintySettings) -> float:
 
 def uncertain_values(specification: Specification, plant: Plant) -> dict[str, Uncertain]:
     """The spread first, then whole arrays, then single entries: the more specific wins."""
-    given, nominal = (
-        specification.settings.uncertainty,
-        {name: np.asarray(x, float) for name, x in plant.values().items()},
-    )
+    given = specification.settings.uncertainty
+    nominal = {name: np.asarray(x, float) for name, x in plant.values().items()}
     unmodelled = given.unmodelled.crossover is not None
     spread = stated_spread(given)
     if spread and given.plants:
@@ -151,16 +146,17 @@ class Sampler:
 
     def __init__(self, specification: Specification, plant: Plant, runs: int) -> None:
         settings = specification.settings
-        self.seed, self.runs = settings.simulation.seed, runs
-        self.nominal, self.uncertain = plant.values(), uncertain_values(specification, plant)
+        self.seed = settings.simulation.seed
+        self.runs = runs
+        self.nominal = plant.values()
+        self.uncertain = uncertain_values(specification, plant)
         self.sampling = settings.uncertainty.sampling if self.uncertain else "random"
         self.spelt = {key: numbered(key, specification.data) for key in settings.uncertainty.parameters}
         self.listed = _stack(listed_plants(settings), self.nominal)
         self.plants = len(settings.uncertainty.plants or ())
         if clash := set(self.listed) & set(self.uncertain):
             raise InputError(f"uncertainty: {min(clash)} is both listed in plants and drawn. Remove one.")
-        # The first rules gave every entry of an uncertain array a dimension, and stored studies replay by them.
-        every = settings.learning.rules == 1 or self.sampling == "random"
+        every = not settings.rules.lean_sampling or self.sampling == "random"
         self.drawn = {name: value.varies.ravel() | every for name, value in self.uncertain.items()}
         self.dimensions = sum(int(mask.sum()) for mask in self.drawn.values())
         advice = "Use random sampling."
@@ -185,7 +181,8 @@ class Sampler:
 
     def extremes(self, reach: float = NORMAL_REACH, count: int = 256) -> dict[str, np.ndarray]:
         """The values at random corners of the uncertainty, and of each listed plant."""
-        count, generator = max(count, self.plants), np.random.default_rng(0)
+        count = max(count, self.plants)
+        generator = np.random.default_rng(0)
         values = {name: stack[np.arange(count) % len(stack)] for name, stack in self.listed.items()}
         for name, x in self.uncertain.items():
             values[name] = x.at(generator.choice([-1, 1], (count, *x.nominal.shape)) * np.where(x.normal, reach, 1))
@@ -232,7 +229,7 @@ def _latin_hypercube(dimensions: int, seed: int, runs: int) -> np.ndarray:
     return qmc.LatinHypercube(dimensions, rng=seed).random(runs)
 
 
-def _stack(plants: list[dict[str, Any]], nominal: dict[str, Array]) -> dict[str, np.ndarray]:
+def _stack(plants: list[Plain], nominal: dict[str, Array]) -> dict[str, np.ndarray]:
     # A D of zeros says nothing of a plant that has none.
     plants = [{name: x for name, x in plant.items() if name in nominal or name != "D" or x.any()} for plant in plants]
     for number, plant in enumerate(plants):

@@ -1,27 +1,21 @@
 """The one verdict: whether a run tracks, whether it meets its requirements, and why not."""
 
-import dataclasses
 import functools
-import operator
 from typing import NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
+from jaxtyping import Bool, Float
 
 from jaxirl._base.numerics import safe_sqrt
 from jaxirl._base.types import Array
-from jaxirl._loop.demands import Requirements, Yardstick
-from jaxirl._loop.simulation import Outcome, Simulation
-from jaxirl._loop.step_response import SETTLING_BAND
-from jaxirl._loop.tally import scored_from
-from jaxirl._systems.ode import OdePlant
+from jaxirl._design.robustness import SETTLING_BAND
+from jaxirl._loop.requirements import Requirements, Yardstick
+from jaxirl._loop.simulation import Simulation
+from jaxirl._loop.trace import Trace
+from jaxirl._verdict.cause import Cause, was_simulated
+from jaxirl._verdict.outcome import Outcome
 
-# Stored studies hold indices into this, so add only at its end.
-CAUSES = (
-    "none", "outputs diverged", "weights diverged", "no update accepted", "error too large",
-    "solver failed", "ripple between samples", "invalid plant",
-)  # fmt: skip
-# The causes that say nothing of the loop.
-NOT_SIMULATED = ("solver failed", "invalid plant")
 # A table or function that moves by less than this share of its level is a constant with jitter.
 _JITTER = 1e-3
 # An output within this many scales when the solver gave up was not running away.
@@ -30,29 +24,95 @@ _MODERATE = 100
 _SLACK = 1 + 1e-9
 
 
-def judge(simulation: Simulation, outcome: Outcome) -> Outcome:
-    """The outcome with its verdict: each tracked output by itself, in its own units."""
-    measures, bounded = outcome.measures, outcome.bounded
+class Judged(eqx.Module):
+    """A run with its verdict on each tracked output, in that output's own units.
+
+    Attributes:
+        error: the final error, between the samples too.
+        regulated: whether the output is only being held against an upset.
+        overshoot, settling_time: NaN unless the reference is a step.
+    """
+
+    trace: Trace
+    tracks: Bool[Array, ""]
+    outputs_track: Bool[Array, " q"]
+    error: Float[Array, " q"]
+    allowed: Float[Array, " q"]
+    error_ratio: Float[Array, " q"]
+    regulated: Bool[Array, " q"]
+    overshoot: Float[Array, " q"]
+    settling_time: Float[Array, " q"]
+    peak_input: Float[Array, " m"]
+
+    def measured(self, requirement: str) -> Array:
+        """What a requirement limits, for each output or input."""
+        return getattr(self, "error" if requirement == "tolerance" else requirement)
+
+    def outcome(self) -> Outcome:
+        trace = self.trace
+        measures = {name: x for name, x in vars(self).items() if name not in ("trace", "outputs_track")}
+        measures |= {
+            name: getattr(trace, name) for name in ("settled_rmse", "peak_error", "between", "valid", "last_size")
+        }
+        measures |= {
+            "tracks": self.outputs_track,
+            "tracking_rmse": trace.output_rmse,
+            "highest": trace.step.highest,
+            "late_error": trace.step.late_error,
+            "final_state": trace.final.x,
+            "final_input": trace.final.u,
+        }
+        shared = {name: value for name, value in vars(trace).items() if name in Outcome.__dataclass_fields__}
+        return Outcome(**shared, tracks=self.tracks, state=trace.final.controller, measures=measures)
+
+
+def judge(simulation: Simulation, trace: Trace) -> Judged:
+    def finite(value: Array) -> Array:
+        """For a diverged run, a value whose gradient is harmless."""
+        return jnp.where(trace.bounded, value, 0)
 
     def if_bounded(value: Array) -> Array:
-        return jnp.where(bounded, value, jnp.inf)
+        return jnp.where(trace.bounded, value, jnp.inf)
 
-    ripple, sampled = _ripple(simulation, measures["between"]), jnp.where(bounded, measures["settled_rmse"], 0)
-    error = if_bounded(safe_sqrt(sampled**2 + jnp.where(bounded, ripple, 0)))
-    allowed, regulated = _allowed(simulation, measures["peak_error"])
-    transients = {
-        "overshoot": 100 * jnp.maximum(measures["highest"] - 1, 0),
-        "settling_time": measures["settling_time"],
+    def of_a_step(value: Array) -> Array:
+        return if_bounded(value) if simulation.reference.kind == "step" else jnp.full_like(value, jnp.nan)
+
+    error = if_bounded(safe_sqrt(finite(trace.settled_rmse) ** 2 + finite(_ripple(simulation, trace.between))))
+    allowed, regulated = _allowed(simulation, trace.peak_error)
+    outputs_track = trace.bounded & trace.valid & (error <= allowed)
+    return Judged(
+        trace,
+        tracks=jnp.all(outputs_track),
+        outputs_track=outputs_track,
+        error=error,
+        allowed=allowed,
+        error_ratio=if_bounded(finite(error) / allowed),
+        regulated=regulated,
+        overshoot=of_a_step(100 * jnp.maximum(trace.step.highest - 1, 0)),
+        settling_time=of_a_step(trace.step.settling_time),
+        peak_input=if_bounded(trace.peak_input),
+    )
+
+
+def failure_cause(simulation: Simulation, judged: Judged) -> Array:
+    """The number of a `Cause`."""
+    trace = judged.trace
+    left = trace.bounded_samples < simulation.steps
+    calm = trace.last_size * simulation.weight_limit < _MODERATE
+    gave_up = calm & ~jnp.all(trace.final.x == trace.final.x)
+    first_that_holds = {
+        Cause.NONE: judged.tracks,
+        Cause.INVALID_PLANT: ~trace.valid,
+        Cause.SOLVER_FAILED: left & gave_up & simulation.plant.has_solver,
+        Cause.OUTPUTS_DIVERGED: left,
+        Cause.WEIGHTS_DIVERGED: ~trace.bounded,
+        Cause.NO_UPDATE_ACCEPTED: simulation.controller.starved(trace.final.controller),
+        Cause.RIPPLE_BETWEEN_SAMPLES: jnp.all(trace.settled_rmse <= judged.allowed),
     }
-    stepped = simulation.reference.kind == "step"
-    measures = measures | {
-        name: if_bounded(x) if stepped else jnp.full_like(x, jnp.nan) for name, x in transients.items()
-    }
-    tracks = bounded & measures["valid"] & (error <= allowed)
-    measures |= {"error": error, "allowed": allowed, "regulated": regulated, "tracks": tracks}
-    measures |= {"error_ratio": if_bounded(jnp.where(bounded, error, 0) / allowed)}
-    measures |= {"peak_input": if_bounded(measures["peak_input"])}
-    return dataclasses.replace(outcome, tracks=jnp.all(measures["tracks"]), measures=measures)
+    found = jnp.asarray(Cause.ERROR_TOO_LARGE.value)
+    for cause, holds in reversed(first_that_holds.items()):
+        found = jnp.where(holds, cause.value, found)
+    return found.astype(jnp.int8)
 
 
 def _ripple(simulation: Simulation, between: Array | None) -> Array:
@@ -78,16 +138,18 @@ def _yardstick(simulation: Simulation) -> Yardstick:
 
 def _allowed(simulation: Simulation, upset: Array) -> tuple[Array, Array]:
     """The error that each output may keep, and whether it is only being held against an upset."""
-    yardstick, reference = _yardstick(simulation), simulation.reference
-    dt, origins = simulation.controller.wiring.dt, jnp.stack([reference.offset, yardstick.first_output])
-    wanted = reference.extent(dt, simulation.steps, scored_from(simulation), origins)
-    level = jnp.maximum(wanted["highest"], -wanted["lowest"])
+    yardstick = _yardstick(simulation)
+    reference = simulation.reference
+    dt = simulation.controller.wiring.dt
+    origins = jnp.stack([reference.offset, yardstick.first_output])
+    wanted = reference.extent(dt, simulation.steps, origins)
+    level = jnp.maximum(wanted.highest, -wanted.lowest)
     precision = 1e-9 if dt.dtype == jnp.float64 else 1e-5
     rounding = precision * jnp.maximum(level, yardstick.natural_size) + jnp.finfo(dt.dtype).tiny
-    late = safe_sqrt(wanted["late"])
-    swing, from_start = jnp.where(late > rounding, late, safe_sqrt(wanted["overall"]))
+    late = safe_sqrt(wanted.late)
+    swing, from_start = jnp.where(late > rounding, late, safe_sqrt(wanted.overall))
     if reference.kind in ("table", "function"):
-        swing = wanted["highest"] - wanted["lowest"]
+        swing = wanted.highest - wanted.lowest
         swing = jnp.where(swing > _JITTER * level, swing, 0)
     # A start that is already on the reference, as far as the sensor can tell, asks for no change.
     from_start = jnp.where(from_start > jnp.maximum(rounding, yardstick.noise_floor), from_start, jnp.inf)
@@ -97,11 +159,6 @@ def _allowed(simulation: Simulation, upset: Array) -> tuple[Array, Array]:
     return jnp.maximum(
         jnp.where(regulated, holding, simulation.threshold * jnp.where(regulated, 0, asked)), rounding
     ), regulated
-
-
-def measured(outcome: Outcome, requirement: str) -> Array:
-    """What a requirement limits, for each output or input."""
-    return outcome.measures["error" if requirement == "tolerance" else requirement]
 
 
 def _limits(requirements: Requirements) -> dict[str, Array]:
@@ -127,60 +184,34 @@ class Finding(NamedTuple):
         return Finding(self.met & other.met, self.missed | other.missed)
 
 
-def was_simulated(cause: Array) -> Array:
-    return functools.reduce(operator.and_, [cause != CAUSES.index(name) for name in NOT_SIMULATED])
-
-
-def findings(simulation: Simulation, outcome: Outcome) -> dict[str, Finding]:
+def findings(simulation: Simulation, judged: Judged) -> dict[str, Finding]:
     """For each requirement but stability, which needs the loop's poles, and under "" for all of them together."""
-    measures = outcome.measures
-    simulated = was_simulated(failure_cause(simulation, outcome))
+    simulated = was_simulated(failure_cause(simulation, judged))
     found = {}
     for name, limit in _limits(simulation.requirements).items():
-        value = least = measured(outcome, name)
+        value = least = judged.measured(name)
         complete = jnp.asarray(True)
         if name in ("overshoot", "settling_time"):
             # What was seen of a step that an event cut short is only a lower bound.
-            complete = ~(measures["step_unfinished"] & outcome.bounded)
+            complete = ~(judged.trace.step.unfinished & judged.trace.bounded)
             if name == "settling_time":
-                least = jnp.where(complete, value, jnp.minimum(value, measures["step_window"]))
+                least = jnp.where(complete, value, jnp.minimum(value, judged.trace.step.window))
         met = jnp.all(complete & (value <= limit * _SLACK))
         found[name] = Finding(simulated & met, simulated & jnp.any(least > limit * _SLACK))
-    basis = outcome.tracks if needs_tracking(simulation.requirements) else outcome.bounded
+    basis = judged.tracks if needs_tracking(simulation.requirements) else judged.trace.bounded
     whole = functools.reduce(Finding.together_with, found.values(), Finding(simulated & basis, simulated & ~basis))
     return found | {"": whole}
 
 
-def shortfalls(simulation: Simulation, outcome: Outcome) -> Array:
+def shortfalls(simulation: Simulation, judged: Judged) -> Array:
     """For each output and requirement a number that passes 1 where it is missed, and that has a gradient."""
-    measures, limits = outcome.measures, _limits(simulation.requirements)
-    ratios = [measures["error_ratio"]] if simulation.requirements.tolerance is None else []
+    limits = _limits(simulation.requirements)
+    ratios = [judged.error_ratio] if simulation.requirements.tolerance is None else []
     for name, limit in limits.items():
         if name == "settling_time":
-            ratios.append(jnp.where(outcome.bounded, measures["late_error"] / SETTLING_BAND, jnp.inf))
+            ratios.append(jnp.where(judged.trace.bounded, judged.trace.step.late_error / SETTLING_BAND, jnp.inf))
         else:
             floor = 1 if name == "overshoot" else 0  # A limit of no overshoot at all is allowed.
-            finite = jnp.where(outcome.bounded, measured(outcome, name), 0)
-            ratios.append(jnp.where(outcome.bounded, (finite + floor) / (limit + floor), jnp.inf))
+            finite = jnp.where(judged.trace.bounded, judged.measured(name), 0)
+            ratios.append(jnp.where(judged.trace.bounded, (finite + floor) / (limit + floor), jnp.inf))
     return jnp.concatenate(ratios)
-
-
-def failure_cause(simulation: Simulation, outcome: Outcome) -> Array:
-    """An index into CAUSES."""
-    measures = outcome.measures
-    left = outcome.bounded_samples < simulation.steps
-    calm = measures["last_size"] * simulation.weight_limit < _MODERATE
-    gave_up = calm & ~jnp.all(measures["final_state"] == measures["final_state"])
-    first_that_holds = {
-        "none": outcome.tracks,
-        "invalid plant": ~measures["valid"],
-        "solver failed": left & gave_up & isinstance(simulation.plant, OdePlant),
-        "outputs diverged": left,
-        "weights diverged": ~outcome.bounded,
-        "no update accepted": simulation.controller.starved(outcome.state),
-        "ripple between samples": jnp.all(measures["settled_rmse"] <= measures["allowed"]),
-    }
-    cause = jnp.asarray(CAUSES.index("error too large"))
-    for name, holds in reversed(first_that_holds.items()):
-        cause = jnp.where(holds, CAUSES.index(name), cause)
-    return cause.astype(jnp.int8)

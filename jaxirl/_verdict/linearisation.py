@@ -1,23 +1,23 @@
 """The loop under fixed actors is linear. Its matrices come from differentiating the one step function."""
 
 import dataclasses
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, PyTree
 
 from jaxirl._base.numerics import pick
 from jaxirl._base.types import Array
-from jaxirl._loop.closed_loop import ClosedLoop, World
+from jaxirl._loop.closed_loop import ClosedLoop
 from jaxirl._loop.protocol import Policy
-from jaxirl._loop.simulation import Outcome, Simulation
+from jaxirl._loop.simulation import Simulation
 from jaxirl._loop.states import signals
-from jaxirl._systems.imperfections import Imperfections
-from jaxirl._systems.ode import OdePlant
-from jaxirl._verdict.rest import come_to_rest, final_world
+from jaxirl._loop.trace import Trace, World
+from jaxirl._plants.imperfections import Imperfections
+from jaxirl._plants.protocol import Dynamics
+from jaxirl._verdict.rest import come_to_rest
 
 _NOT_SIGNALS = ("weights", "memory", "model_experience")
 # A controller that stands for a continuous one is also judged at a sample time this many times as short.
@@ -68,17 +68,18 @@ class _Opened(Imperfections):
 
 
 def is_linear(simulation: Simulation) -> bool:
-    return simulation.controller.is_linear and not isinstance(simulation.plant, OdePlant)
+    return simulation.controller.is_linear and simulation.plant.is_linear
 
 
 @jax.default_matmul_precision("highest")
-def final_loop(simulation: Simulation, outcome: Outcome) -> FinalLoop:
+def final_loop(simulation: Simulation, trace: Trace) -> FinalLoop:
     """The loop as it ends, in float64, with its delays but without limits, quantisation or noise."""
-    world = final_world(outcome)
-    trial: tuple[Array, ...] = (None, None, None)
+    world = trace.final
+    trial: tuple[Array, Array, Array] = (None, None, None)
     if not is_linear(simulation) or simulation.controller.wiring.limits.active:
-        rest = come_to_rest(simulation, outcome)
-        world, trial = rest.world, (rest.still, rest.limited, rest.runs_away)
+        rest = come_to_rest(simulation, trace)
+        world = rest.world
+        trial = (rest.still, rest.limited, rest.runs_away)
 
     def widened(leaf: Array) -> Array:
         return jnp.asarray(leaf, jnp.float64) if eqx.is_inexact_array(leaf) else leaf
@@ -88,32 +89,33 @@ def final_loop(simulation: Simulation, outcome: Outcome) -> FinalLoop:
     plant = ClosedLoop.prepare(simulation, jnp.zeros((), int)).final_plant
     y = plant.measure(time, world.x, world.u)
     policy, state = simulation.controller.linear(world.controller, y, simulation.reference.sample(time[None])[0])
-    linear_plant = not isinstance(plant, OdePlant)
-    if not linear_plant:
-        plant = plant.tangent(time, world.x, world.u)
+    plant = plant.tangent(time, world.x, world.u)
 
     sampled = _linearised(simulation, plant, policy, state)
     faster = policy.refined(REFINEMENT)
     refined = None if faster is None else _linearised(simulation, plant, faster, state)
-    return FinalLoop(sampled, refined, *trial, linear_plant, simulation.controller.is_linear)
+    return FinalLoop(sampled, refined, *trial, simulation.plant.is_linear, simulation.controller.is_linear)
 
 
-def _linearised(simulation: Simulation, plant: Any, policy: Policy, state: Any) -> Linearisation:
+def _linearised(simulation: Simulation, plant: Dynamics, policy: Policy, state: PyTree) -> Linearisation:
     """Delays commute in a linear loop, so the whole samples of all of them are counted at the plant's input."""
-    faults, wiring = simulation.imperfections, policy.wiring
+    imperfections = simulation.imperfections
+    wiring = policy.wiring
     plant, sources, delays = plant.without_whole_samples(simulation.controller.wiring.dt / wiring.dt)
-    sensor, sensor_samples = faults.sensor.quiet().without_whole_samples(wiring.dt)
-    actuator, actuator_samples = faults.actuator.quiet().without_whole_samples(wiring.dt)
-    plant, policy = plant.sampled(wiring.dt), policy.sampled()
+    sensor, sensor_samples = imperfections.sensor.quiet().without_whole_samples(wiring.dt)
+    actuator, actuator_samples = imperfections.actuator.quiet().without_whole_samples(wiring.dt)
+    plant = plant.sampled(wiring.dt)
+    policy = policy.sampled()
 
     y, u, w = (jnp.zeros(size) for size in (wiring.model.outputs, wiring.model.inputs, len(sources)))
     vector, to_world, to_vector = signals(World(plant.x0, w, sensor.init(y), actuator.init(u), state), _NOT_SIGNALS)
     states = len(vector)
-    key, last = jnp.zeros((), jnp.uint64), jnp.asarray(simulation.steps - 1, jnp.int32)
+    key = jnp.zeros((), jnp.uint64)
+    last = jnp.asarray(simulation.steps - 1, jnp.int32)
 
     def step(given: Array) -> tuple[Array, Array, Array]:
         x, load, reference = jnp.split(given, [states, states + len(w)])
-        opened = _Opened(sensor, actuator, load=load, input_gain=faults.input_gain)
+        opened = _Opened(sensor, actuator, load=load, input_gain=imperfections.input_gain)
         cut = dataclasses.replace(simulation, controller=policy, imperfections=opened, change=None)
         world, seen = ClosedLoop(cut, plant, None, key, key, key, plant, True).step(to_world(x), last, reference)
         return to_vector(world), opened.amplified(seen["u"], 0), pick(seen["y"], wiring.tracked)
@@ -140,7 +142,7 @@ def loop_size(simulation: Simulation) -> int:
 
 
 @jax.jit
-def controller_matrices(policy: Policy, final: Any) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+def controller_matrices(policy: Policy, final: PyTree) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     """((A, B), (C, D)) from [y; reference] to u, in deviations from the operating point."""
     p, q = policy.wiring.model.outputs, len(policy.wiring.tracked)
     resting_output = -policy.wiring.output_deviation(jnp.zeros(p))

@@ -16,7 +16,8 @@ def spectra(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each spectral radius, and whether an eigenvalue other than 1 is the largest and lies on the unit circle."""
     finite = np.isfinite(matrices).all(axis=(1, 2))
     turning = np.zeros(len(matrices), bool)
-    usable, radii = matrices if finite.all() else matrices[finite], np.full(len(matrices), np.inf)
+    usable = matrices if finite.all() else matrices[finite]
+    radii = np.full(len(matrices), np.inf)
     kept = margins.coupled_states(np.asarray(usable.any(axis=0)))
     coupled = np.ascontiguousarray(usable[:, kept][:, :, kept], float)
     found = np.zeros(len(coupled))
@@ -35,17 +36,26 @@ def spectra(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _by_squaring(M: np.ndarray) -> np.ndarray:
     """NaN where it is not sure."""
-    found, left, log_size, power = np.full(len(M), np.nan), np.arange(len(M)), np.zeros(len(M)), 1
+    found = np.full(len(M), np.nan)
+    left = np.arange(len(M))
+    log_size = np.zeros(len(M))
+    power = 1
     lost = np.zeros(len(M))
     for squarings in _STAGES:
-        for _ in range(squarings - (power > 1)):
+        if power > 1:  # The last check has squared it once already.
+            squarings -= 1
+        for _ in range(squarings):
             M = M @ M
-        power, log_size = power * 2 ** (squarings - (power > 1)), log_size * 2 ** (squarings - (power > 1))
+        power *= 2**squarings
+        log_size = log_size * 2**squarings
         size = np.sqrt(np.einsum("rij,rij->r", M, M))
-        M, log_size = M / size[:, None, None], log_size + np.log(size)
+        M = M / size[:, None, None]
+        log_size = log_size + np.log(size)
         square = M @ M
-        t1, t2 = np.einsum("rii->r", M), np.einsum("rii->r", square)
-        t3, t4 = np.einsum("rij,rji->r", square, M), np.einsum("rij,rji->r", square, square)
+        t1 = np.einsum("rii->r", M)
+        t2 = np.einsum("rii->r", square)
+        t3 = np.einsum("rij,rji->r", square, M)
+        t4 = np.einsum("rij,rji->r", square, square)
         product = (t1 * t1 - t2) / 2
         spread = t1 * t1 / 4 - product
         largest = np.where(spread < 0, np.sqrt(np.abs(product)), np.abs(t1) / 2 + np.sqrt(np.abs(spread)))
@@ -59,11 +69,9 @@ def _by_squaring(M: np.ndarray) -> np.ndarray:
         going = ~sure & (lost < _ACCURACY)
         if not going.any():
             break
-        M, left, log_size, lost = (
-            square if going.all() else square[going],
-            left[going],
-            2 * log_size[going],
-            lost[going],
-        )
+        M = square if going.all() else square[going]
+        left = left[going]
+        log_size = 2 * log_size[going]
+        lost = lost[going]
         power *= 2
     return found

@@ -12,8 +12,9 @@ from jaxtyping import Bool
 
 from jaxirl._base.numerics import choose, larger, pick
 from jaxirl._base.types import Array
-from jaxirl._loop.closed_loop import ClosedLoop, World
-from jaxirl._loop.simulation import Outcome, Simulation
+from jaxirl._loop.closed_loop import ClosedLoop
+from jaxirl._loop.simulation import Simulation
+from jaxirl._loop.trace import Trace, World
 
 _QUARTERS = 4
 # In shares of a signal's size: motion that is none at all, and motion that is small if it halves in a quarter run.
@@ -21,9 +22,11 @@ _STILL, _SMALL, _DYING = 1e-6, 0.02, 0.5
 
 
 class Rest(eqx.Module):
-    """Attributes:
-    world: where the loop came to rest, or else where the run ended.
-    limited: whether an input still met a limit in the second half.
+    """What the trial showed.
+
+    Attributes:
+        world: where the loop came to rest, or else where the run ended.
+        limited: whether an input still met a limit in the second half.
     """
 
     world: World
@@ -32,12 +35,7 @@ class Rest(eqx.Module):
     runs_away: Bool[Array, ""]
 
 
-def final_world(outcome: Outcome) -> World:
-    measures = outcome.measures
-    return World(measures["final_state"], measures["final_input"], *measures["final_lines"], outcome.state)
-
-
-def come_to_rest(simulation: Simulation, outcome: Outcome) -> Rest:
+def come_to_rest(simulation: Simulation, trace: Trace) -> Rest:
     quiet = dataclasses.replace(
         simulation, controller=simulation.controller.held(), imperfections=simulation.imperfections.quiet()
     )
@@ -60,11 +58,11 @@ def come_to_rest(simulation: Simulation, outcome: Outcome) -> Rest:
         (world, u, *seen), _ = jax.lax.scan(step, start, length=max(simulation.steps // _QUARTERS, 2))
         return (world, u), tuple(seen)
 
-    start = final_world(outcome)
+    start = trace.final
     (world, _), (highest, lowest, limited) = jax.lax.scan(quarter, (start, 0 * start.u), length=_QUARTERS)
 
     extent = jnp.maximum(highest, -lowest)
-    sizes = jnp.concatenate([outcome.measures["peak_error"], outcome.effort + 0 * start.u])
+    sizes = jnp.concatenate([trace.peak_error, trace.effort + 0 * start.u])
     sizes = jnp.maximum(sizes, extent[0])
     levels = jnp.abs(jnp.concatenate([reference, wiring.resting_input()]))
     rounding = 1e3 * jnp.finfo(reference.dtype).eps * (sizes + levels)

@@ -9,7 +9,7 @@ from jaxirl._design import margins
 from jaxirl._design.characteristic import outermost_poles
 from jaxirl._design.margins import ON_CIRCLE, ROUNDING
 from jaxirl._design.open_loops import OpenLoops
-from jaxirl._design.system import normalised
+from jaxirl._plants.system import normalised
 from jaxirl._verdict.linearisation import REFINEMENT, FinalLoop, Linearisation
 from jaxirl._verdict.radii import spectra
 
@@ -51,11 +51,6 @@ def is_unstable(found: np.ndarray) -> np.ndarray:
     return np.isin(found, [Stability.UNSTABLE, Stability.RUNS_AWAY])
 
 
-def by_radius_alone(radius: np.ndarray) -> np.ndarray:
-    """As results of formats 1 and 2 were judged."""
-    return np.where(margins.not_unstable(radius), Stability.STABLE, Stability.UNSTABLE).astype(np.int8)
-
-
 def open_loops(loop: Linearisation) -> OpenLoops:
     delays = np.nan_to_num(np.round(loop.delays), posinf=0).clip(0).astype(int)
     return OpenLoops(loop.A, loop.B, loop.C, loop.feed[0], delays)
@@ -63,14 +58,17 @@ def open_loops(loop: Linearisation) -> OpenLoops:
 
 def _radii(loops: OpenLoops) -> tuple[np.ndarray, np.ndarray]:
     """The spectral radius of each, and whether a pole other than 1 lies on the unit circle."""
-    radius, turning = np.full(len(loops), np.inf), np.zeros(len(loops), bool)
+    radius = np.full(len(loops), np.inf)
+    turning = np.zeros(len(loops), bool)
     finite = loops.finite
-    short, long = finite & ~loops.long, finite & loops.long
+    short = finite & ~loops.long
+    long = finite & loops.long
     if short.any():
         radius[short], turning[short] = spectra((loops if short.all() else loops.take(short)).closed()[0])
     if long.any():
         poles = outermost_poles(loops.take(long))
-        radius[long], turning[long] = np.abs(poles), margins.turns_on_circle(poles)
+        radius[long] = np.abs(poles)
+        turning[long] = margins.turns_on_circle(poles)
     return radius, turning
 
 
@@ -116,7 +114,7 @@ def decide(loop: FinalLoop, bounded: np.ndarray, simulated: np.ndarray) -> tuple
     if len(rows := np.flatnonzero(on_circle & ~doubtful & (radius >= 1 - ROUNDING))):
         doubtful[rows] = _integrates(jax.tree.map(lambda x: x[rows], loop.sampled))
         if not linear:
-            inconclusive[rows] = [not _only_counters_on_circle(loop.sampled, row) for row in rows]
+            inconclusive[rows] = [not _only_counters_on_circle(loop.sampled, row) for row in rows.tolist()]
 
     never = np.zeros(len(radius), bool)
     clipped = never if loop.limited is None else loop.limited

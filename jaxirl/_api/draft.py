@@ -1,0 +1,101 @@
+"""A scenario while the arguments of `Scenario` are put into it."""
+
+import copy
+import dataclasses
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+
+from jaxirl._api import sources
+from jaxirl._api.sources import (
+    ControllerSource,
+    NonlinearPlant,
+    ParametricPlant,
+    PlantSource,
+    ReferenceSource,
+    SystemSource,
+)
+from jaxirl._assembly.schema import SCHEMA
+from jaxirl._base.errors import InputError
+from jaxirl._base.types import Plain
+from jaxirl._files import scenarios
+from jaxirl._laws.registry import law_of
+from jaxirl._scenario.paper import paper_example
+from jaxirl._scenario.specification import Code, Specification
+from jaxirl._scenario.values import plain
+
+
+@dataclasses.dataclass
+class Draft:
+    """`code` holds the fields of a `Code`."""
+
+    data: Plain
+    code: Plain = dataclasses.field(default_factory=dict)
+    notes: Sequence[str] = ()
+
+    @classmethod
+    def of(cls, source: object) -> Self:
+        if isinstance(source, Specification):
+            return cls(copy.deepcopy(source.data), dict(vars(source.code)), source.notes)
+        if source is None or isinstance(source, Mapping):
+            return cls(plain(source or {}))
+        if not isinstance(source, str | os.PathLike):
+            raise InputError(
+                f"A scenario comes from a file or a dict, not a {type(source).__name__}. "
+                "For a plant, use Scenario(plant=...)."
+            )
+        data, notes = scenarios.read_scenario(Path(source))
+        return cls(data, notes=notes)
+
+    def _replace(self, section: str, given: Plain, had_code: object) -> None:
+        """A stored scenario that gets its function back keeps its own settings."""
+        stored = self.data.get(section, {})
+        self.data[section] = given | stored if "function" in given and "function" in stored and not had_code else given
+
+    def set_plant(self, plant: PlantSource) -> None:
+        self._replace(
+            "plant", sources.plant_settings("plant", plant), self.code.get("dynamics") or self.code.get("matrices")
+        )
+        own = vars(plant) if isinstance(plant, NonlinearPlant | ParametricPlant) else {}
+        self.code |= {"dynamics": own.get("dynamics"), "output": own.get("output"), "matrices": own.get("function")}
+
+    def set_controller(self, controller: ControllerSource) -> None:
+        given, function = sources.controller_settings(controller)
+        self._replace("controller", given, self.code.get("controller") is not None)
+        self.code["controller"] = function
+        self.data.get("learning", {}).pop("law", None)
+
+    def set_reference(self, reference: ReferenceSource) -> None:
+        self.data["reference"], self.code["reference"] = sources.reference_settings(reference)
+
+    def fill_from_the_paper(self) -> None:
+        if "plant" not in self.data:
+            paper = paper_example()
+            both = {name: paper[name] | self.data[name] for name in paper if isinstance(self.data.get(name), dict)}
+            self.data = paper | self.data | both
+
+    def listed(self, plants: list[SystemSource]) -> list[Plain]:
+        """The settings of a study's plants. The nominal one gets a dead time if any of them has one."""
+        self.data, more = scenarios.embed_files(self.data, Path())
+        self.notes = [*self.notes, *more]
+        read = [
+            scenarios.embed_files({"plant": sources.plant_settings("plants", x)}, Path())[0]["plant"] for x in plants
+        ]
+        found = sources.listed_settings(read, [not isinstance(each, Mapping) for each in plants], self.data["plant"])
+        if delays := [each["dead_time"] for each in found if "dead_time" in each]:
+            self.data["plant"].setdefault("dead_time", np.zeros(np.shape(delays[0])).tolist())
+        return found
+
+    def specification(self) -> Specification:
+        return Specification(SCHEMA, self.data, Code(**self.code), tuple(self.notes))
+
+
+def settled(specification: Specification) -> Specification:
+    """With its files read, and its keys checked at once."""
+    data, more = scenarios.embed_files(specification.data, Path())
+    whole = dataclasses.replace(specification, data=data, notes=(*specification.notes, *more))
+    law_of(whole.settings)
+    return whole

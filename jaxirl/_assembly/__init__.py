@@ -1,0 +1,1 @@
+"""A scenario, a plant and a law put together into a `Simulation`."""

@@ -1,0 +1,1 @@
+"""A folder for each law, with its step, keys, design, diagnostics and advice. Other layers know only `registry`."""

@@ -1,0 +1,1 @@
+"""An update law of the user's own."""

@@ -1,0 +1,1 @@
+"""The designed controller, with a fitted one that takes over if it must."""

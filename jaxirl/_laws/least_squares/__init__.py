@@ -1,0 +1,1 @@
+"""Learning from zero, through a least-squares fit."""

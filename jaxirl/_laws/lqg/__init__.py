@@ -1,0 +1,1 @@
+"""LQG with integral action, to compare with."""

@@ -1,0 +1,1 @@
+"""Model-reference adaptive control, to compare with."""

@@ -1,0 +1,73 @@
+"""A linear system as the controller."""
+
+import dataclasses
+from typing import Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from jaxirl._base.numerics import pick
+from jaxirl._base.types import Array
+from jaxirl._laws.own.given import FixedController
+from jaxirl._loop.protocol import Action, Named
+from jaxirl._plants.formula import Recipe, stored
+from jaxirl._plants.linear import tustin, zero_order_hold
+from jaxirl._plants.system import System
+
+
+class LinearController(FixedController):
+    """Its matrices follow from its numbers by `recipe`.
+
+    Attributes:
+        method: how to sample it, or None if it is discrete.
+        sees_both: whether its input is [y; r] and not the error.
+    """
+
+    states: int = eqx.field(static=True)
+    recipe: Recipe = eqx.field(static=True, default=stored)
+    method: str | None = eqx.field(static=True, default=None)
+    sees_both: bool = eqx.field(static=True, default=False)
+
+    @property
+    def work(self) -> int:
+        return (self.states + self.wiring.model.inputs) ** 2
+
+    @property
+    def order(self) -> int:
+        return self.states
+
+    def sampled(self) -> Self:
+        dt = self.wiring.dt
+        A, B, C, D = (jnp.asarray(matrix, dt.dtype) for matrix in self.recipe(self.own, jnp))
+        if self.method == "zoh":
+            A, B = zero_order_hold(A, B, dt)
+        elif self.method == "tustin":
+            A, B, C, D = tustin((A, B, C, D), dt)
+        return dataclasses.replace(self, own={"A": A, "B": B, "C": C, "D": D}, recipe=stored, method=None)
+
+    def unsampled(self) -> System:
+        A, B, C, D = (np.asarray(matrix, float) for matrix in self.recipe(self.own, np))
+        return System(A, B, C, D, None if self.method else float(self.wiring.dt))
+
+    def as_system(self) -> System:
+        dt = float(self.wiring.dt)
+        system = self.unsampled()
+        if self.method == "tustin":
+            system = System(*tustin((system.A, system.B, system.C, system.D), dt), dt)
+        system = system.sampled(dt)
+        p = self.wiring.model.outputs
+        seen = self._seen(*np.split(np.eye(p + len(self.wiring.tracked)), [p]))
+        return dataclasses.replace(system, B=system.B @ seen, D=system.D @ seen)
+
+    def _seen(self, y: Array, reference: Array) -> Array:
+        return jnp.concatenate([y, reference]) if self.sees_both else reference - pick(y, self.wiring.tracked)
+
+    def init(self, key: Array) -> Named:
+        return {"x": jnp.zeros(self.states, self.wiring.dt.dtype), "u": jnp.zeros_like(self.wiring.resting_input())}
+
+    def control(self, state: Named, y: Array, reference: Array, sample: Array) -> tuple[Named, Action]:
+        A, B, C, D = stored(self.own, jnp)
+        seen = self._seen(y, reference)
+        u = self.wiring.limits.apply(C @ state["x"] + D @ seen, state["u"], self.wiring.dt)
+        return {"x": A @ state["x"] + B @ seen, "u": u}, Action(u)

@@ -1,0 +1,1 @@
+"""A PID that is tuned on the desired model, to compare with."""

@@ -1,0 +1,1 @@
+"""The projection law with the protections of robust adaptive control."""

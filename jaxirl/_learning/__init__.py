@@ -1,1 +1,0 @@
-"""Features, critics and update laws: nothing here knows about plants or time loops."""

@@ -1,0 +1,1 @@
+"""Figures. Matplotlib is slow to import, so that waits until one is drawn."""

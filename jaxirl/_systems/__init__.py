@@ -1,1 +1,0 @@
-"""Plants, references and imperfections: nothing here knows about learning."""
