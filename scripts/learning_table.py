@@ -1,15 +1,12 @@
 """What learning buys: each law on published plants, with automatic settings.
 
-    python scripts/learning_table.py PLANTS [laws] [long] [change] [constant] [disturbed] [loaded] [--only LAW,LAW]
-        [--disturbances FILE]
+    python scripts/learning_table.py [laws] [long] [change] [constant] [disturbed] [loaded] [--only LAW,LAW]
 
-PLANTS is a folder with the plants as NAME.json. Each part prints a Markdown table. `disturbed` and `loaded` need FILE,
-which has for each plant the settings of its `gusts`, its `holding` and its `load`, as keywords of `jaxirl.study`.
+Each part prints a Markdown table. disturbances.toml has the sizes for `disturbed` and `loaded`.
 """
 
 import argparse
-import dataclasses
-import json
+import tomllib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -35,17 +32,17 @@ SIZES = (1 / 3, 1, 3)
 FREQUENCIES = (0.1, 0.5, 2.0)
 
 
-@dataclasses.dataclass(frozen=True)
-class Trials:
-    folder: Path
-    laws: list[str]
-    disturbances: dict[str, dict[str, dict[str, Any]]]
+DISTURBANCES = tomllib.loads(Path(__file__).with_name("disturbances.toml").read_text())
 
-    def scenario(self, name: str, **settings: Any) -> jaxirl.Scenario:
-        return jaxirl.Scenario(plant=self.folder / f"{name}.json", **settings)
 
-    def noisy(self) -> Iterator[tuple[str, jaxirl.Scenario]]:
-        return ((name, self.scenario(name, noise=0.01)) for name in PLANTS)
+def noisy() -> Iterator[tuple[str, jaxirl.Scenario]]:
+    return ((name, jaxirl.Scenario(plant=name, noise=0.01)) for name in PLANTS)
+
+
+def with_load(name: str, size: float = 1.0) -> jaxirl.Scenario:
+    given = DISTURBANCES[name]
+    duration = given["duration"]
+    return jaxirl.Scenario(plant=name, duration=duration, load=size * np.array(given["load"]), load_time=0.3 * duration)
 
 
 def runs(scenario: jaxirl.Scenario, law: str, settings: dict[str, Any], longer: int = 1, count: int = 64) -> xr.Dataset:
@@ -65,28 +62,28 @@ def below(shares: dict[str, float], level: float) -> str:
     return ", ".join(f"{name} {share:.2f}" for name, share in shares.items() if share < level) or "none"
 
 
-def laws(trials: Trials) -> None:
+def laws(only: list[str]) -> None:
     titles = "Tracks, fair", "Tracks, wrong", "Whole-run RMSE", "Overshoot (%)", "Fair under 0.95", "Wrong under 0.8"
     show("Law", *titles, header=True)
-    for law in trials.laws or LAWS:
-        fair, wrong = ({name: runs(each, law, model) for name, each in trials.noisy()} for model in (FAIR, WRONG))
+    for law in only or LAWS:
+        fair, wrong = ({name: runs(each, law, model) for name, each in noisy()} for model in (FAIR, WRONG))
         shares = [{name: float(data.tracks.mean()) for name, data in found.items()} for found in (fair, wrong)]
         means = [np.mean(list(each.values())) for each in shares]
         medians = [np.median([np.median(data[x]) for data in fair.values()]) for x in ("overall_rmse", "overshoot")]
         show(law, *means, *medians, below(shares[0], 0.95), below(shares[1], 0.8))
 
 
-def long(trials: Trials) -> None:
+def long(only: list[str]) -> None:
     show("Law", "Tracks, fair, at 20 times the duration", "Under 0.95", header=True)
-    for law in trials.laws or ("frozen", "robust-projection"):
-        shares = {name: float(runs(scenario, law, FAIR, 20).tracks.mean()) for name, scenario in trials.noisy()}
+    for law in only or ("frozen", "robust-projection"):
+        shares = {name: float(runs(scenario, law, FAIR, 20).tracks.mean()) for name, scenario in noisy()}
         show(law, np.mean(list(shares.values())), below(shares, 0.95))
 
 
-def change(trials: Trials) -> None:
+def change(only: list[str]) -> None:
     """B is multiplied half way through by the first factor that fails at least half of the frozen runs."""
     show("Plant", "Factor on B", "Frozen runs that fail", "Of those, guarded tracks", header=True)
-    for name, scenario in trials.noisy():
+    for name, scenario in noisy():
         for factor in (2, 3, 5, 8, 12, 20, -1):
             settings = FAIR | {"change.factors.B": factor}
             if (failed := ~runs(scenario, "frozen", settings).tracks.values).mean() >= 0.5:
@@ -94,10 +91,10 @@ def change(trials: Trials) -> None:
                 break
 
 
-def constant(trials: Trials) -> None:
+def constant(only: list[str]) -> None:
     """A run has burst if it tracks at the usual duration, and is ever off by a quarter of the step after that."""
     show("Plant", "Guarded runs that track, wrong model", "Of those, burst in 100 times the duration", header=True)
-    for name, scenario in trials.noisy():
+    for name, scenario in noisy():
         tracks = runs(scenario, "guarded", WRONG, count=32).tracks
         longer = runs(scenario, "guarded", WRONG | {"settling_time": scenario.choices["simulation.duration"]}, 100, 32)
         burst = ~(longer.shortfall * SETTLING_BAND <= 0.25)  # The shortfall is the largest late error, in bands.
@@ -116,23 +113,23 @@ def with_sine(scenario: jaxirl.Scenario, size: np.ndarray, share: float) -> jaxi
     return jaxirl.Scenario(scenario, plant=plant, model={"A": A, "B": B, "C": C}).set(settings)
 
 
-def conditions(trials: Trials, name: str) -> Iterator[tuple[str, jaxirl.Scenario]]:
-    given = trials.disturbances[name]
-    for condition, settings in given.items():
-        key = "load" if "load" in settings else "process_noise"
-        for size in SIZES:
-            yield condition, trials.scenario(name, spread=0.05, **settings | {key: size * np.array(settings[key])})
+def conditions(name: str) -> Iterator[tuple[str, jaxirl.Scenario]]:
+    given = DISTURBANCES[name]
+    calm = jaxirl.Scenario(plant=name, duration=given["duration"], spread=0.05)
     for size, share in zip(SIZES, FREQUENCIES[::-1], strict=True):
-        calm = trials.scenario(name, duration=given["load"]["duration"])
-        yield "sine", with_sine(calm, size * np.array(given["load"]["load"]), share)
+        gusts = size * np.array(given["process_noise"])
+        yield "gusts", calm.set(process_noise=gusts)
+        yield "holding", calm.set(process_noise=gusts / 10, amplitude=0)
+        yield "load", with_load(name, size).set(spread=0.05)
+        yield "sine", with_sine(calm, size * np.array(given["load"]), share)
 
 
-def disturbed(trials: Trials) -> None:
+def disturbed(only: list[str]) -> None:
     """Each law beside the frozen start on 32 plants within 5%, at its worst over the plants and the sizes."""
-    chosen = trials.laws or SAFER
+    chosen = only or SAFER
     worst: dict[tuple[str, str], list[tuple[float, float, str]]] = {}
-    for name in trials.disturbances:
-        for condition, scenario in conditions(trials, name):
+    for name in DISTURBANCES:
+        for condition, scenario in conditions(name):
             data = jaxirl.study(scenario, runs=32, sweep={"law": ["frozen", *chosen]}, progress=False).data
             unstable = ((data.spectral_radius > 1 + 1e-6) | ~data.bounded).mean("run").values
             errors = data.overall_rmse.median("run").values
@@ -146,26 +143,20 @@ def disturbed(trials: Trials) -> None:
         show(law, condition, np.mean(more), max(more), np.median(ratios), max(ratios), harmed or "none")
 
 
-def loaded(trials: Trials) -> None:
+def loaded(only: list[str]) -> None:
     show("Law", "Tracks, wrong model and load step", "Under 0.8", header=True)
-    for law in trials.laws or ("frozen", *SAFER):
-        shares = {
-            name: float(runs(trials.scenario(name, noise=0.01, **given["load"]), law, WRONG).tracks.mean())
-            for name, given in trials.disturbances.items()
-        }
+    for law in only or ("frozen", *SAFER):
+        shares = {name: float(runs(with_load(name).set(noise=0.01), law, WRONG).tracks.mean()) for name in DISTURBANCES}
         show(law, np.mean(list(shares.values())), below(shares, 0.8))
 
 
 if __name__ == "__main__":
     parts = {part.__name__: part for part in (laws, long, change, constant, disturbed, loaded)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path)
+
     parser.add_argument("parts", nargs="*")
     parser.add_argument("--only", type=lambda text: text.split(","), default=[])
-    parser.add_argument("--disturbances", type=lambda path: json.loads(Path(path).read_text()), default={})
     options = parser.parse_args()
     for part in options.parts or parts:
-        if part in ("disturbed", "loaded") and not options.disturbances:
-            parser.error(f"{part} needs --disturbances")
-        parts[part](Trials(options.folder, options.only, options.disturbances))
+        parts[part](options.only)
         print()

@@ -1,12 +1,7 @@
 """`stress` against as many random runs, on twenty seeded scenarios of ten published plants.
 
-    python scripts/stress_table.py FOLDER
-
-FOLDER holds the plants as NAME.json.
+python scripts/stress_table.py
 """
-
-import sys
-from pathlib import Path
 
 from learning_table import PLANTS, show
 
@@ -15,12 +10,12 @@ import jaxirl
 CONDITIONS = ({"spread": 0.1, "noise": 0.001}, {"spread": 0.3, "noise": 0.0})
 
 
-def main(folder: Path) -> None:
+def main() -> None:
     show("Plant", "Spread", "Noise", "Simulations", "Worst RMSE, stress", "Worst RMSE, random", header=True)
     as_bad = worse = 0
     for seed, name in enumerate(PLANTS[:10]):
         for conditions in CONDITIONS:
-            scenario = jaxirl.Scenario(plant=folder / f"{name}.json", seed=seed, **conditions)
+            scenario = jaxirl.Scenario(plant=name, seed=seed, **conditions)
             found = jaxirl.stress(scenario, progress=False)
             study = jaxirl.study(scenario, runs=found.simulations, stability=False, progress=False)
             sampled = float(study.data.tracking_rmse.max())
@@ -30,4 +25,4 @@ def main(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1])) if len(sys.argv) == 2 else sys.exit(__doc__)
+    main()

@@ -30,9 +30,9 @@ def hold(A, B, dt):
 
 
 def step_info(run, final):
-    """python-control's, on the run's own inputs and plant, at 13 points in each sample."""
+    """python-control's, on the run's own inputs and plant, at 17 points in each sample."""
     plant = control.ss(*(run.data[f"plant.{name}"].values for name in "ABC"), 0)
-    fine = control.forced_response(plant.sample(float(run.data.time[1]) / 13), U=np.repeat(run.data.u.values[:, 0], 13))
+    fine = control.forced_response(plant.sample(float(run.data.time[1]) / 17), U=np.repeat(run.data.u.values[:, 0], 17))
     return control.step_info(fine.outputs, fine.time, yfinal=final)
 
 

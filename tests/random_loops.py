@@ -14,7 +14,7 @@ import scipy.linalg
 
 import jaxirl
 
-STEPS, PARTS = 400, 52
+STEPS, PARTS = 400, 68
 # In samples. The dead times within one of these ranges share a compiled program.
 DELAYS = ((0, 0), (0.25, 2.5), (54, 57))
 

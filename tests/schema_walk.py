@@ -29,6 +29,8 @@ BASE = {
     "imperfections": {"sensor_noise": 0.001},
 }
 LAWS = {name: {"law": name} for name in ("projection", "robust-projection", "guarded", "least-squares", "frozen")}
+# Outside its dead zone, and with a closed loop that moves, so that every protection has something to act on.
+LAWS["robust-projection"] |= {"noise": 1e-6, "closed_loop_action": "own"}
 LAWS |= {name: {"law": name} for name in ("lqg", "pid", "mrac")}
 LAWS |= {"custom": {"law": Sluggish()}, "own": {"controller": {"kp": 1.0, "ki": 1.0}}}
 
@@ -92,6 +94,8 @@ KEYS = [key for key in SCHEMA.keys if key.rpartition(".")[2] not in _LABELS]
 def changed_value(key, law):
     section, _, name = key.rpartition(".")
     value = _VALUES[section][name]
+    if name == "closed_loop_action" and name in LAWS[law]:
+        return "total"
     if value == "other":
         return "own" if law == "least-squares" else "total"
     return value

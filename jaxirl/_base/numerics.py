@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Float
@@ -65,3 +66,8 @@ def larger(old: Array, new: Array) -> Array:
 def whole_samples(samples: Array) -> Array:
     """Rounded down, unless only rounding keeps it from the next."""
     return jnp.floor(samples + 16 * jnp.finfo(samples.dtype).eps * samples)
+
+
+def in_float64(tree: Tree) -> Tree:
+    """With every real array widened, for the sums that are done once in a run."""
+    return jax.tree.map(lambda x: jnp.asarray(x, jnp.float64) if eqx.is_inexact_array(x) else x, tree)

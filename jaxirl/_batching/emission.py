@@ -38,7 +38,7 @@ def joined(parts: list[Array], axis: int) -> Array:
             whole = (
                 spread
                 if whole is None
-                else lax.select(lax.broadcasted_iota(np.int32, shape, axis) >= start, spread, whole)
+                else lax.select(lax.broadcasted_iota(np.int32, shape, axis) >= int(start), spread, whole)
             )
     return whole
 

@@ -4,12 +4,12 @@ import dataclasses
 import shlex
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from cyclopts import App
 
 from jaxirl._base.errors import InputError
 from jaxirl._base.text import printable
-from jaxirl._base.types import Plain
 from jaxirl._base.version import VERSION
 from jaxirl._cli.options import Flag, OutputOptions, Repeated, ScenarioOptions, TableOptions, parse_sweeps
 from jaxirl._cli.output import INTERRUPTED, Output, show
@@ -189,7 +189,7 @@ def tune(
     import jaxirl
 
     described = given.scenario(scenario, table, spread=spread)
-    options: Plain = {"free": _names(free), "cvar": cvar, "steps": steps, "batch": batch, "rate": rate}
+    options: dict[str, Any] = {"free": _names(free), "cvar": cvar, "steps": steps, "batch": batch, "rate": rate}
     options |= {"transient_weight": transient_weight, "effort_weight": effort_weight, "test_runs": test_runs}
     place = Output(output, "tune", scenario, described.to_dict(), options)
     tuned = jaxirl.tune(described, **options)

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 
 from jaxirl._base.errors import InputError
 from jaxirl._base.text import printable
-from jaxirl._base.types import Plain
 from jaxirl._cli.options import OutputOptions
 
 if TYPE_CHECKING:
@@ -50,7 +49,7 @@ class Output:
                 f"{self.folder} holds a {command} with different settings. Nothing was changed. Choose another --out."
             )
 
-    def _ledger(self) -> Plain:
+    def _ledger(self) -> dict[str, Any]:
         with contextlib.suppress(OSError, ValueError, TypeError):
             return dict(json.loads((self.folder / _LEDGER).read_bytes()))
         return {}

@@ -51,7 +51,7 @@ class OpenLoops:
         if not longest:
             B = self.B @ self.feed
             return self.A + B @ self.C, B, self.C
-        by_age = [(self.B * (self.delays[:, None] == age)) @ self.feed for age in range(longest + 1)]
+        by_age = [np.where(self.delays[:, None] == age, self.B, 0) @ self.feed for age in range(longest + 1)]
         size = states + longest * inputs
         A = np.zeros((runs, size, size))
         A[:, :states] = np.concatenate([self.A, *by_age[1:]], axis=2)

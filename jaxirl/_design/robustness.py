@@ -54,6 +54,13 @@ def _variances(loop: System, kicks: np.ndarray, samples: int) -> np.ndarray:
     return np.abs(np.sum(loop.C @ covariance * loop.C, axis=1))
 
 
+def gust_changes(loop: System, declared: Declared, samples: int) -> np.ndarray:
+    """The RMS change in one sample that the process noise causes in each state of a loop."""
+    kicks = _gusts(declared, len(loop.A), loop.dt or 1)
+    changes = dataclasses.replace(loop, C=loop.A - np.eye(len(loop.A)))
+    return np.sqrt(_variances(changes, kicks, samples) + np.sum(kicks**2, axis=1))
+
+
 def final_errors(loop: System, declared: Declared, reference: np.ndarray, scored: np.ndarray) -> np.ndarray:
     """The RMS error of each tracked output that a run is to expect over the `scored` samples."""
     dt = loop.dt or 1

@@ -109,7 +109,8 @@ def roll_out(simulation: Simulation, run: Array, recording: Recording) -> Trace:
     if recording.signals is None:
         signals |= {"time": simulation.times, "reference": simulation.reference.sample(simulation.times)}
     if recording.snapshots:
-        signals["weight_time"] = jnp.minimum(jnp.arange(stride - 1, steps + stride - 1, stride), steps - 1) * wiring.dt
+        noted = np.minimum(np.arange(stride - 1, steps + stride - 1, stride), steps - 1)
+        signals["weight_time"] = noted.astype(dtype) * wiring.dt
     for name, (critics, actors) in last.weights.items():
         signals |= {f"{name}_critic": critics, f"{name}_actor": actors}
     x, u = jax.tree.map(lambda *pair: jnp.stack(pair), last.first, last.last)

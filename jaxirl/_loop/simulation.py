@@ -59,5 +59,6 @@ class Simulation(eqx.Module):
 
     @property
     def times(self) -> Float[Array, " steps"]:
+        """The time of each sample, in seconds."""
         dt = self.controller.wiring.dt
         return jnp.arange(self.steps).astype(dt.dtype) * dt

@@ -14,7 +14,7 @@ from jaxtyping import Float
 
 from jaxirl._base import limits
 from jaxirl._base.expressions import Formula
-from jaxirl._base.numerics import pick
+from jaxirl._base.numerics import in_float64, pick
 from jaxirl._base.types import Array
 from jaxirl._plants.dead_time import DelayedPlant
 from jaxirl._plants.linear import LinearPlant
@@ -195,17 +195,18 @@ class FormulaPlant(Plant):
         """At its present values times `factors`, which may also name a matrix. An invalid plant holds NaN."""
         factors = dict(factors or {})
         dtype = self.x0.dtype
-        values = {name: value * factors.pop(name, 1) for name, value in self.parameters.items()}
+        values = in_float64({name: value * factors.pop(name, 1) for name, value in self.parameters.items()})
+        factors = in_float64(factors)
         matrices = dict(zip("ABCD", self.recipe(values, jnp), strict=True))
         A, B, C, D = (matrix * factors.get(name, 1) for name, matrix in matrices.items())
         if self.unmodelled is not None:
-            A, B, C, D = in_series(self.unmodelled.matrices(values, self.sources), (A, B, C, D), jnp)
+            A, B, C, D = in_series(in_float64(self.unmodelled).matrices(values, self.sources), (A, B, C, D), jnp)
         A, B, C, D = (jnp.asarray(matrix, dtype) for matrix in (A, B, C, D))
         x0 = jnp.concatenate([self.x0, jnp.zeros(len(A) - len(self.x0), dtype)])
         core = LinearPlant(A, B, C, D if self.feedthrough else None, x0, self.discrete)
         if not self.taps:
             return core
-        samples = jnp.asarray(self.delays(values, jnp) / dt, dtype)
+        samples = jnp.asarray(self.delays(values, jnp) / in_float64(dt), dtype)
         possible = jnp.all((samples >= 0) & (samples < self.taps))
         core = dataclasses.replace(core, B=jnp.where(possible, B, jnp.nan))
         return DelayedPlant.of(core, samples, self.sources, self.taps)

@@ -19,7 +19,7 @@ _SQUARINGS = 48
 # Parts of a sample at which the output is looked at. A prime, so that no round frequency hides between them too.
 PARTS = 31
 # The same for the measures of a step, which are taken in every sample. A peak is then missed by under 1% of a ripple.
-STEP_PARTS = 13
+STEP_PARTS = 17
 
 
 class LinearPlant(Dynamics):

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, PyTree
 
-from jaxirl._base.numerics import pick
+from jaxirl._base.numerics import in_float64, pick
 from jaxirl._base.types import Array
 from jaxirl._loop.closed_loop import ClosedLoop
 from jaxirl._loop.protocol import Policy
@@ -81,10 +81,7 @@ def final_loop(simulation: Simulation, trace: Trace) -> FinalLoop:
         world = rest.world
         trial = (rest.still, rest.limited, rest.runs_away)
 
-    def widened(leaf: Array) -> Array:
-        return jnp.asarray(leaf, jnp.float64) if eqx.is_inexact_array(leaf) else leaf
-
-    simulation, world = jax.tree.map(widened, (simulation, world))
+    simulation, world = in_float64((simulation, world))
     time = (simulation.steps - 1) * simulation.controller.wiring.dt
     plant = ClosedLoop.prepare(simulation, jnp.zeros((), int)).final_plant
     y = plant.measure(time, world.x, world.u)

@@ -64,7 +64,6 @@ class RunRecord(Record):
     status: str
     tracks: bool
     meets: bool
-    bounded: bool
     failure_time: float | None
     tracking_rmse: float
     observer_rmse: float

@@ -147,7 +147,7 @@ def test_the_whole_run_can_be_one_kernel(case, x64):
 
     def slope(simulation, run):
         def error(critic):
-            return jaxirl.simulate(simulation.replace({"observer.critic": critic * run[0]})).tracking_rmse
+            return jaxirl.simulate(simulation.replace({"observer.critic": critic * run[0].astype(float)})).tracking_rmse
 
         return jax.grad(error)(simulation.controller.observer.critic)
 

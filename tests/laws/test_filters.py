@@ -47,7 +47,7 @@ def test_the_guarded_policy_converges_to_the_riccati_gain_of_its_fit(x64):
     fit = jaxirl.Scenario(plant=TWO_INPUTS, law="guarded").build().controller.identifier
     start = fit.init()
     belief = identification.Belief(start.theta + 0.2, start.covariance, start.value, start.surprise)
-    improve = jax.jit(fit.improve)
+    improve = jax.jit(lambda belief: fit.improve(belief))
     for _ in range(500):
         belief, gain, _ = improve(belief)
     A, B = np.split(np.asarray(fit.model(belief)), [len(fit.dynamics)], axis=1)

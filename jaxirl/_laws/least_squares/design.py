@@ -113,7 +113,8 @@ class FittingLoop(LoopDesign):
         # A linear fit that is exact to many digits mistakes a plant's nonlinearity for fast dynamics.
         usual = _NONLINEAR_RIDGE if plan.linearised and self.name == "model_following" else _RIDGE[plan.dtype]
         ridge = self._setting("ridge", usual)
-        caution = self._setting("caution", _CAUTION) if self.noisy else given.caution
+        gusty = self.name == "model_following" and plan.declared.process is not None
+        caution = self._setting("caution", _CAUTION) if self.noisy or gusty else given.caution
         return LeastSquares(
             forgetting=np.asarray(given.forgetting),
             ridge=np.asarray(ridge),

@@ -91,13 +91,13 @@ class LeastSquares(Law):
             solves = (
                 (block < 2)
                 | (block % _SOLVE_EVERY == _SOLVE_EVERY - 1)
-                | (k + self.period > self.last_sample)
+                | (k + self.period > self.last_sample.astype(k.dtype))
                 | (self.forgetting < 1)
             )
             solves |= self.caution is not None  # Under noise, more data keep changing the fit.
             return lax.cond(solves, lambda: self._solve(weights, fit, transition), lambda: (weights, fit))
 
-        due = (k % self.period == self.period - 1) & (k <= self.last_sample)
+        due = (k % self.period == self.period - 1) & (k <= self.last_sample.astype(k.dtype))
         kept = dataclasses.replace(memory, rows=rows[:0])
         learnt, fit = lax.cond(due, fold, lambda: (weights, kept))
         return learnt, dataclasses.replace(fit, rows=rows)
@@ -125,7 +125,7 @@ class LeastSquares(Law):
             f = layout.size
             harm = jnp.sum(errors * ((S[:f, :f] + S[:f, f:] @ solved.actor) @ errors)) / jnp.maximum(
                 transition.sample - d, 1
-            )
+            ).astype(S.dtype)
             solved = _with_cross_cost(
                 dynamics, transition.cost_matrix + self.caution * harm * inverse @ inverse.T, self.doublings
             )
@@ -133,7 +133,14 @@ class LeastSquares(Law):
         excitation = jnp.min((jnp.abs(jnp.diag(factor)) / sizes)[d - layout.actions : d])
         enough = transition.sample - layout.filling >= d
         accept = enough & (excitation >= self.min_excitation) & jnp.isfinite(solved.actor).all()
-        fit = Fit(fit.rows, factor, excitation, misfit, fit.updates + accept, fit.refusals + ~accept)
+        fit = Fit(
+            fit.rows,
+            factor,
+            excitation,
+            misfit,
+            fit.updates + jnp.where(accept, 1, 0),
+            fit.refusals + jnp.where(accept, 0, 1),
+        )
         return choose(accept, solved, weights), fit
 
 

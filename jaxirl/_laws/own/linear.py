@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from jaxirl._base.numerics import pick
+from jaxirl._base.numerics import in_float64, pick
 from jaxirl._base.types import Array
 from jaxirl._laws.own.given import FixedController
 from jaxirl._loop.protocol import Action, Named
@@ -39,7 +39,7 @@ class LinearController(FixedController):
 
     def sampled(self) -> Self:
         dt = self.wiring.dt
-        A, B, C, D = (jnp.asarray(matrix, dt.dtype) for matrix in self.recipe(self.own, jnp))
+        A, B, C, D = (jnp.asarray(matrix, dt.dtype) for matrix in self.recipe(in_float64(self.own), jnp))
         if self.method == "zoh":
             A, B = zero_order_hold(A, B, dt)
         elif self.method == "tustin":

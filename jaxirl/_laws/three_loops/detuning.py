@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxirl._base.errors import InputError
+from jaxirl._base.types import Plain
 from jaxirl._design import feedback, robustness
 from jaxirl._design.margins import THIN_PHASE, LoopMargins
 from jaxirl._design.plan import Plan, make_plan
@@ -91,6 +92,11 @@ def frozen_loop(plan: Plan, specification: Specification) -> System | None:
         learners = ThreeLoops.design(usual, plan).parts
     except InputError:
         return None
+    return closed_round_model(learners, plan)
+
+
+def closed_round_model(learners: Plain, plan: Plan) -> System:
+    """Its states are the model's, then each loop's last features and action in the order of their names, then others."""
     wiring = Wiring.bare(plan.model.sampled(plan.dt), plan.dt, plan.tracked)
     controller = ThreeLoops(wiring, **learners, total=frozenset()).as_system()
     return feedback.closed(feedback.as_measured(plan.model, plan.declared.delay, plan.dt), controller, plan.tracked)
