@@ -1,6 +1,6 @@
 """Speed and memory, as ratios within one run. It needs Linux, a C compiler with OpenMP, and the dev extra.
 
-    python scripts/benchmark.py [rivals] [sweeps] [plants] [models] [laws] [scale] [latency]
+    python scripts/benchmark.py [rivals] [sweeps] [plants] [models] [laws] [scale] [growth] [latency]
 
 Each case has a process of its own. The cases of a part take turns, and each keeps its best time, so that a
 noisy machine treats them alike.
@@ -9,6 +9,7 @@ noisy machine treats them alike.
 import json
 import multiprocessing
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -57,8 +58,10 @@ PARTS: dict[str, list[tuple[str, str, bool]]] = {
         ("robust projection", "jaxirl", False),
         ("gradient", "gradient, plain vmap", True),
     ],
+    "growth": [("ten times the runs", "8,192 runs", True), ("ten times the steps", "8,192 runs", False)],
     "scale": [("100 × 100 cells of 100 runs", "a million runs", True)],
 }
+OVEN = (Path(__file__).parents[1] / "README.md").read_text("utf-8").split("```toml")[1].split("```")[0]
 ROUNDS = dict.fromkeys(PARTS, 3) | {"scale": 0}  # A million runs are timed once, with their compilation.
 
 
@@ -128,17 +131,28 @@ def latency() -> None:
             subprocess.run([sys.executable, *arguments], cwd=folder, env=environment, check=True, capture_output=True)
             return time.perf_counter() - start
 
-        rows = {"first `jaxirl study`, with figures": f"{seconds('-m', 'jaxirl', 'study'):.1f} s"}
-        rows["first least-squares run of 30 states"] = (
-            f"{seconds('-m', 'jaxirl', 'run', '--plant', 'large.json', '--law', 'least-squares'):.1f} s"
-        )
-        rows["first `jaxirl run --no-plots`"] = f"{seconds('-m', 'jaxirl', 'run', '--no-plots'):.1f} s"
-        pairs = [
-            (seconds("-m", "jaxirl", "run", "--no-plots"), seconds("-c", "import jax, equinox, xarray"))
+        def first(*arguments: str) -> float:
+            """With an empty cache."""
+            shutil.rmtree(Path(folder, "jaxirl"), ignore_errors=True)
+            return seconds("-m", "jaxirl", *arguments)
+
+        Path(folder, "oven.toml").write_text(OVEN)
+        Path(folder, "pi.toml").write_text(OVEN + "[controller]\nkp = 1.0\nki = 0.07\n")
+        commands = {
+            "`run --no-plots` on the README's oven": ("run", "oven.toml", "--no-plots"),
+            "`study` on it, with its report": ("study", "oven.toml"),
+            "`tune --no-plots` of a PI on it": ("tune", "pi.toml", "--no-plots"),
+            "`study` of the paper's example, with its report": ("study",),
+        }
+        turns = [
+            [seconds("-c", "import jax, equinox, xarray, matplotlib.pyplot"), *(first(*x) for x in commands.values())]
             for _ in range(3)
         ]
-        again, imports = np.min(pairs, axis=0)
-        rows["the same again"] = f"{again:.2f} s, {again / imports:.2f} times the import of JAX, Equinox and xarray"
+        imports, *times = np.min(turns, axis=0)
+        rows = {"importing JAX, Equinox, xarray and pyplot": f"{imports:.1f} s"}
+        rows |= {f"first {name}": f"{x:.1f} s, {x / imports:.1f} times that" for name, x in zip(commands, times, strict=True)}
+        large = first("run", "--plant", "large.json", "--law", "least-squares")
+        rows["first least-squares run of 30 states"] = f"{large:.1f} s"
         rows["`jaxirl --help`"] = f"{seconds('-m', 'jaxirl', '--help'):.2f} s"
     rows["redrawing `explore` with 256 runs"] = f"{redraw_seconds():.2f} s"
     start = time.perf_counter()

@@ -15,12 +15,11 @@ from rivals.problem import LOOPS, Problem, window_arrays
 import jaxirl
 from jaxirl._assembly import design
 from jaxirl._base.cores import usable_cores
-from jaxirl._batching import tiles
+from jaxirl._engine import running
 from jaxirl._loop.differentiable import differentiable_roll_out
 from jaxirl._loop.roll_out import Recording
 from jaxirl._study import execution
 from jaxirl._study.cell import make_cell
-from jaxirl._study.layouts import choose_layout
 from jaxirl._verdict.metrics import Measure, with_plant
 
 Case = tuple[int, Callable[[], Any]]
@@ -74,19 +73,18 @@ _RELEASED_METRICS = ("tracking_rmse", "observer_rmse", "overall_rmse", "effort",
 
 def kernel(scenario: jaxirl.Scenario, runs: int, verdict: bool) -> Case:
     cell = make_cell(scenario._specification, runs)
-    layout = choose_layout(cell.simulation)
-    measure = Measure(layout.unrolled) if verdict else Bare(Measure(layout.unrolled))
+    measure = Measure() if verdict else Bare(Measure())
 
     def call() -> np.ndarray:
         with execution.thread_pool() as pool:
-            return tiles.submit(pool, measure, layout, cell.simulation, cell.runs(0, runs))()["tracking_rmse"]
+            return running.submit(pool, measure, cell.simulation, cell.runs(0, runs), 32).wait()["tracking_rmse"]
 
     return runs * cell.simulation.steps, call
 
 
 def own_vmap(scenario: jaxirl.Scenario, runs: int, metric: str = "tracking_rmse") -> Case:
     """jaxirl's own step under plain jit(vmap(scan))."""
-    cell, mapped = make_cell(scenario._specification, runs), jax.jit(jax.vmap(Measure(0), (None, 0)))
+    cell, mapped = make_cell(scenario._specification, runs), jax.jit(jax.vmap(Measure(), (None, 0)))
     return runs * cell.simulation.steps, lambda: on_every_core(
         lambda *ends: mapped(cell.simulation, cell.runs(*ends))[metric], runs
     )
@@ -132,10 +130,10 @@ def control_pid(runs: int) -> Case:
     return runs * 2000, lambda: np.array([*map(error, drawn["A"], drawn["B"])])
 
 
-def weight_gradient(simulation: jaxirl.Simulation, run: Any, unrolled: int = 1) -> Any:
+def weight_gradient(simulation: jaxirl.Simulation, run: Any) -> Any:
     def error(values: dict[str, Any]) -> Any:
         moved = with_plant(simulation, run[1]).replace(values)
-        return differentiable_roll_out(moved, run=run[0], recording=Recording(unrolled=unrolled)).tracking_rmse
+        return differentiable_roll_out(moved, run=run[0], recording=Recording(transients=False)).tracking_rmse
 
     found = jax.grad(error)(
         {name: x for name, x in simulation.parameters().items() if name.endswith(("critic", "actor"))}
@@ -146,16 +144,14 @@ def weight_gradient(simulation: jaxirl.Simulation, run: Any, unrolled: int = 1) 
 def gradient(tiled: bool, runs: int) -> Case:
     """As `tune` computes it, or under plain vmap."""
     cell = make_cell(jaxirl.Scenario()._specification, runs)
-    plain = jax.jit(jax.vmap(functools.partial(weight_gradient, unrolled=0), (None, 0)))
+    plain = jax.jit(jax.vmap(weight_gradient, (None, 0)))
 
     def call() -> np.ndarray:
         if not tiled:
             return on_every_core(lambda *ends: plain(cell.simulation, cell.runs(*ends))["actors"], runs).mean(axis=0)
         with execution.thread_pool() as pool:
-            layout = dataclasses.replace(choose_layout(cell.simulation), tiles=1)
-            return tiles.submit(pool, weight_gradient, layout, cell.simulation, cell.runs(0, runs))()["actors"].mean(
-                axis=0
-            )
+            found = running.submit(pool, weight_gradient, cell.simulation, cell.runs(0, runs), 32).wait()
+        return found["actors"].mean(axis=0)
 
     return runs * 2000, call
 
@@ -246,6 +242,9 @@ CASES: dict[str, Callable[[], Case]] = {
     "no dead time": lambda: study(LAG, 1024),
     "PID": lambda: study(PID, 65536, WHOLE),
     "PID, python-control": lambda: control_pid(4),
+    "8,192 runs": lambda: study(PAPER, 8192),
+    "ten times the runs": lambda: study(PAPER, 81920),
+    "ten times the steps": lambda: study(PAPER.set(duration=200), 8192),
     "a million runs": lambda: study(PAPER, 1_000_000),
     "100 × 100 cells of 100 runs": lambda: study(PAPER, 100, **_rates(100)),
 }

@@ -7,6 +7,8 @@ import matplotlib
 import pytest
 
 import jaxirl
+from jaxirl._engine import running
+from jaxirl._engine.program import Program
 
 matplotlib.use("Agg")
 # A silent promotion would turn a float32 run into a float64 one.
@@ -42,9 +44,10 @@ def x64():
 
 
 @pytest.fixture
-def compilations():
-    """A list that grows with every program that JAX lowers."""
+def compilations(monkeypatch):
+    """A list that grows with every program that the engine reads or JAX lowers."""
     seen = []
+    monkeypatch.setattr(running, "Program", lambda *given, **named: seen.append("engine") or Program(*given, **named))
 
     def listen(event, duration, **_):
         if event.endswith("jaxpr_to_mlir_module_duration"):

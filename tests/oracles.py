@@ -7,7 +7,6 @@ import scipy.linalg
 import scipy.signal
 
 import jaxirl
-from jaxirl._batching.compilation import _accepted
 
 LOOPS = ("observer", "closed_loop", "model_following")
 PAPER_PLANT = (np.array([[0, 1, 0], [0, -5, 10], [0, -1, -5.0]]), np.array([[0], [0], [1.0]]), np.array([[0, 1.0, 0]]))
@@ -105,8 +104,7 @@ def numpy_loop(plant, model, starts, references, dt, Q, R, sigma, alpha, window,
 
 def unoptimised(function, **options):
     """`jax.jit` for what is run only a few times: it compiles in a quarter of the time."""
-    quick = _accepted((("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_emitters", False)))
-    return jax.jit(function, compiler_options=quick, **options)
+    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 0}, **options)
 
 
 _simulate = unoptimised(jaxirl.simulate, static_argnames="signals")

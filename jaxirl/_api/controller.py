@@ -15,7 +15,7 @@ from jaxirl._base import random
 from jaxirl._base.errors import InputError
 from jaxirl._base.types import Array, PathLike
 from jaxirl._files import results
-from jaxirl._files.earlier import rules_of
+from jaxirl._files.earlier import controller_arrays, rules_of
 from jaxirl._laws.public import Law
 from jaxirl._loop import naming
 from jaxirl._loop.protocol import Policy
@@ -124,7 +124,7 @@ class Controller:
             path: the file that `save` wrote.
             scenario: the scenario again, if it has Python functions or a custom law.
         """
-        arrays = results.read_own_arrays(Path(path))
+        arrays = controller_arrays(results.read_own_arrays(Path(path)))
         if "samples" not in arrays or "scenario" not in arrays:
             raise InputError(f"{path}: this is not a saved controller.")
         given = as_scenario(scenario or json.loads(str(arrays["scenario"])))

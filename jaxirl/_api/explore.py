@@ -55,7 +55,7 @@ class Explorer:
     def _redraw(self, change: object = None) -> None:
 
         batch = self._adjustable.batch({name: slider.value for name, slider in self.sliders.items()})
-        metrics, self.bands = run_with_bands(batch, self._labels, self._stability, once=False)
+        metrics, self.bands = run_with_bands(batch, self._labels, self._stability)
         self.verdict = verdict_of_batch(metrics)
         self._sentence.value = f"<b>{html.escape(self.verdict)}</b>"
         self._picture.value = style.render(lambda ax: cells.bands(self.bands, ax), "png", dpi=100)

@@ -76,7 +76,8 @@ def margins(
     Example:
         Three equal lags bear a gain of just under 8 when they are sampled.
 
-        >>> found = jaxirl.margins(plant=([1], [1, 3, 3, 1]), controller={"kp": 1.0}, stable=True, progress=False)
+        >>> found = jaxirl.margins(plant=([1], [1, 3, 3, 1]), controller={"kp": 1.0}, stable=True, dt=0.02,
+        ...                        progress=False)
         >>> 7 < found.gain[1] < 8
         True
     """

@@ -41,9 +41,20 @@ def _lapack(function: Callable[..., Array], *matrices: Array) -> Array:
     return lax.platform_dependent(*matrices, cpu=_never_split(function), default=function)
 
 
+# The engine knows these two by their names, and has versions that work across its lanes.
+@jax.jit
+def jaxirl_solve(matrix: Array, right: Array) -> Array:
+    return _lapack(jnp.linalg.solve, matrix, right)
+
+
+@jax.jit
+def jaxirl_triangular_factor(matrix: Array) -> Array:
+    return _lapack(lambda tall: jnp.linalg.qr(tall, mode="r"), matrix)
+
+
 @jax.custom_jvp
 def solve(matrix: Float[Array, "n n"], right: Float[Array, "n k"]) -> Float[Array, "n k"]:
-    return _lapack(jnp.linalg.solve, matrix, right)
+    return jaxirl_solve(matrix, right)
 
 
 def _inverse(matrix: Array) -> Array:
@@ -58,8 +69,8 @@ def _solve_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> t
 
 @jax.custom_jvp
 def triangular_factor(matrix: Float[Array, "rows n"]) -> Float[Array, "n n"]:
-    """R of the QR factorisation of a matrix of full column rank."""
-    return _lapack(lambda tall: jnp.linalg.qr(tall, mode="r"), matrix)
+    """R of the QR factorisation of a matrix of full column rank. The sign of each row is arbitrary."""
+    return jaxirl_triangular_factor(matrix)
 
 
 @triangular_factor.defjvp

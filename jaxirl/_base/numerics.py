@@ -6,6 +6,7 @@ from typing import TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float
 
 from jaxirl._base.types import Array
@@ -71,3 +72,8 @@ def whole_samples(samples: Array) -> Array:
 def in_float64(tree: Tree) -> Tree:
     """With every real array widened, for the sums that are done once in a run."""
     return jax.tree.map(lambda x: jnp.asarray(x, jnp.float64) if eqx.is_inexact_array(x) else x, tree)
+
+
+def upper(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """`triu`, in one operation."""
+    return jax.lax.select(np.tri(len(matrix), dtype=bool).T, matrix, jnp.zeros_like(matrix))

@@ -64,7 +64,12 @@ def study_results(data: xr.Dataset, code: Code) -> Results:
     # Format 2 stored how many of each cell's first runs differ.
     if counts := json.loads(data.attrs.get("distinct", "null")):
         added["repeats"] = data.tracks.copy(data=data.run.values >= np.reshape(counts, (*definition.shape, 1)))
-    attributes = {"choices": "{}", "uncertainty": '""', "random": json.dumps([True] * definition.size)} | data.attrs
+    attributes = {
+        "choices": "{}",
+        "engine": '""',
+        "uncertainty": '""',
+        "random": json.dumps([True] * definition.size),
+    } | data.attrs
     if definition.pooled:
         attributes["notes"] = json.dumps([*json.loads(attributes["notes"]), _OLD_VERDICT[1]])
     whole = data.assign({name: values for name, values in added.items() if name not in data})
@@ -187,3 +192,17 @@ def _format_1_identity(definition: Definition) -> dict[str, list[str]] | None:
             name: [f"{x:.6g}" for leaf in jax.tree.leaves(value) for x in np.ravel(leaf)[:50]]
             for name, value in found.items()
         }
+
+
+def controller_arrays(stored: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Format 2 kept the robust law's first critic in pieces: the features' part by its diagonals, counted round."""
+    found = dict(stored)
+    for start in [name.removesuffix(".cross") for name in stored if name.endswith(".memory.start.cross")]:
+        cross = stored[f"{start}.cross"]
+        f = cross.shape[1]
+        theta = np.block([[np.zeros((f, f), cross.dtype), cross.T], [np.zeros_like(cross), stored[f"{start}.corner"]]])
+        for offset in range(f // 2 + 1):
+            for i, value in enumerate(stored[f"{start}.bands.{offset}"]):
+                theta[*sorted((i, (i + offset) % f))] = value
+        found[f"{start}.theta"] = theta
+    return found

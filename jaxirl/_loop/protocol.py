@@ -131,13 +131,6 @@ class Policy(eqx.Module):
         estimate = None if action.estimate is None else action.estimate + wiring.operating_output
         return state, Action(action.u + wiring.operating_input, estimate, action.signals)
 
-    def packed(self, state: PyTree) -> PyTree:
-        """The state in the form that is quickest to step. `unpacked` turns it back."""
-        return state
-
-    def unpacked(self, state: PyTree) -> PyTree:
-        return state
-
     @property
     def work(self) -> int:
         """About how many numbers one step touches."""
@@ -147,11 +140,6 @@ class Policy(eqx.Module):
     def order(self) -> int:
         """About how many states it has once its weights are fixed."""
         return len(self.wiring.model.A)
-
-    @property
-    def unrolls(self) -> bool:
-        """Whether its step is small arithmetic alone, which can be written out entry by entry."""
-        return True
 
     @property
     def is_random(self) -> bool:

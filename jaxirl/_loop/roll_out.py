@@ -1,6 +1,6 @@
 """The one scan of the closed loop."""
 
-import dataclasses
+import functools
 import math
 from typing import NamedTuple
 
@@ -12,17 +12,18 @@ from jaxtyping import Int
 
 from jaxirl._base.numerics import choose, pick, safe_sqrt
 from jaxirl._base.types import Array
-from jaxirl._batching.scan import Generated, scan
+from jaxirl._engine.tables import tabulated
 from jaxirl._loop.closed_loop import ClosedLoop
+from jaxirl._loop.scan import scan
 from jaxirl._loop.simulation import Simulation
 from jaxirl._loop.step_response import StepTally
 from jaxirl._loop.tally import Tally
 from jaxirl._loop.trace import Trace, World
-from jaxirl._plants.reference import scored_from
+from jaxirl._plants.reference import Reference, scored_from
 
 
 class Recording(eqx.Module):
-    """What to keep of a run, and how to lay it out. None of it changes the result.
+    """What to keep of a run, and of its gradient. None of it changes the result.
 
     Attributes:
         signals: the names to keep at every sample; None keeps all.
@@ -32,7 +33,6 @@ class Recording(eqx.Module):
 
     signals: tuple[str, ...] | None = eqx.field(static=True, default=())
     snapshots: int = eqx.field(static=True, default=0)
-    unrolled: int = eqx.field(static=True, default=0)
     checkpoint: bool = eqx.field(static=True, default=False)
     transients: bool = eqx.field(static=True, default=True)
 
@@ -62,14 +62,13 @@ def roll_out(simulation: Simulation, run: Array, recording: Recording) -> Trace:
     steps = simulation.steps
     stride = math.ceil(steps / max(recording.snapshots, 1))
     settled = simulation.yardstick.settled if simulation.yardstick else None
-    ends = _ends_of_scoring(steps, settled)
+    ends = np.array([scored_from(steps), steps - 1], np.int32) if settled is None else tabulated(_ends, settled)
     measures_step = simulation.reference.kind == "step" and (recording.transients or simulation.requirements.of_a_step)
     inside = loop.inside() if measures_step else None
 
     def inputs(first: Array, count: int) -> tuple[Array, Array, Array]:
-        samples = first + jnp.arange(count, dtype=jnp.int32)
-        judged = samples >= ends[0] if settled is None else jax.lax.dynamic_slice_in_dim(settled, first, count)
-        return samples, simulation.reference.sample(samples.astype(dtype) * wiring.dt), judged
+        given = simulation.reference, wiring.dt, settled
+        return tabulated(functools.partial(_course, steps=steps, count=count), *given, first)
 
     def step(before: _Carry, given: tuple[Array, Array, Array]) -> tuple[_Carry, dict[str, Array]]:
         sample, reference, judged = given
@@ -88,40 +87,55 @@ def roll_out(simulation: Simulation, run: Array, recording: Recording) -> Trace:
             response,
             choose(sample == ends[0], now, before.first),
             now if settled is None else choose(sample == ends[1], now, before.last),
-            jax.tree.map(lambda noted, new: noted.at[sample // stride].set(new), before.weights, weights),
+            jax.tree.map(
+                lambda noted, new: jax.lax.dynamic_update_index_in_dim(noted, new, sample // stride, 0),
+                before.weights,
+                weights,
+            ),
         )
         return after, {name: signals[name] for name in (signals if recording.signals is None else recording.signals)}
 
     start = loop.start()
     initial = controller.weights(start.controller) if recording.snapshots else {}
     first = _Carry(
-        dataclasses.replace(start, controller=controller.packed(start.controller)),
+        start,
         Tally.empty(wiring),
         StepTally.empty(simulation),
         (start.x, start.u),
         (start.x, start.u),
         jax.tree.map(lambda w: jnp.zeros((math.ceil(steps / stride), *w.shape), dtype), initial),
     )
-    last, signals = scan(
-        step, first, Generated(steps, inputs), unrolled=recording.unrolled, checkpoint=recording.checkpoint
-    )
-
+    last, signals = scan(step, first, inputs, steps, recording.checkpoint)
     if recording.signals is None:
-        signals |= {"time": simulation.times, "reference": simulation.reference.sample(simulation.times)}
+        times, wanted = tabulated(functools.partial(_whole_course, steps=steps), simulation.reference, wiring.dt)
+        signals |= {"time": times, "reference": wanted}
     if recording.snapshots:
         noted = np.minimum(np.arange(stride - 1, steps + stride - 1, stride), steps - 1)
-        signals["weight_time"] = noted.astype(dtype) * wiring.dt
+        signals["weight_time"] = tabulated(jnp.multiply, noted.astype(dtype), wiring.dt)
     for name, (critics, actors) in last.weights.items():
         signals |= {f"{name}_critic": critics, f"{name}_actor": actors}
     x, u = jax.tree.map(lambda *pair: jnp.stack(pair), last.first, last.last)
     return _trace(loop, start, last, signals, loop.between(ends.astype(dtype) * wiring.dt, x, u), settled)
 
 
-def _ends_of_scoring(steps: int, settled: Array | None) -> Int[Array, " 2"]:
-    if settled is None:
-        return np.array([scored_from(steps), steps - 1], np.int32)
-    every = jnp.arange(steps, dtype=jnp.int32)
-    return jnp.stack([jnp.min(jnp.where(settled, every, steps)), jnp.max(jnp.where(settled, every, 0))])
+def _course(
+    reference: Reference, dt: Array, settled: Array | None, first: Array, steps: int, count: int
+) -> tuple[Array, Array, Array]:
+    """Some samples' numbers, the reference at each, and whether it is judged."""
+    samples = first + jnp.arange(count, dtype=jnp.int32)
+    judged = samples >= scored_from(steps) if settled is None else jax.lax.dynamic_slice_in_dim(settled, first, count)
+    return samples, reference.sample(samples.astype(dt.dtype) * dt), judged
+
+
+def _whole_course(reference: Reference, dt: Array, steps: int) -> tuple[Array, Array]:
+    times = jnp.arange(steps).astype(dt.dtype) * dt
+    return times, reference.sample(times)
+
+
+def _ends(settled: Array) -> Int[Array, " 2"]:
+    """The first and the last sample that is judged."""
+    every = jnp.arange(len(settled), dtype=jnp.int32)
+    return jnp.stack([jnp.min(jnp.where(settled, every, len(settled))), jnp.max(jnp.where(settled, every, 0))])
 
 
 def _trace(
@@ -133,7 +147,7 @@ def _trace(
     sums = last.sums
     steps = simulation.steps
     scored = steps - scored_from(steps)
-    state = controller.unpacked(last.world.controller)
+    state = last.world.controller
     weights = controller.weights(state)
     bounded = (sums.bounded == steps) & controller.sound(start.controller, state, simulation.weight_limit)
 
@@ -152,10 +166,10 @@ def _trace(
         actors={name: actor for name, (_, actor) in weights.items()},
         critics={name: critic for name, (critic, _) in weights.items()},
         signals=signals,
-        final=dataclasses.replace(last.world, controller=state),
+        final=last.world,
         valid=loop.valid,
         output_rmse=each,
-        settled_rmse=each if settled is None else rms(sums.settled, jnp.sum(settled).astype(each.dtype)),
+        settled_rmse=each if settled is None else rms(sums.settled, tabulated(jnp.sum, settled).astype(each.dtype)),
         peak_error=safe_sqrt(sums.peak_error),
         peak_input=sums.peak_input,
         step=last.response.measures(simulation),

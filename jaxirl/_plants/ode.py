@@ -9,7 +9,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Float, PyTree
 
 from jaxirl._base.types import Array
 from jaxirl._plants.linear import LinearPlant
@@ -33,7 +34,7 @@ class OdePlant(Plant, Dynamics):
         identity: a digest of what the functions compute, so that no cache outlives an edit.
         unmodelled: dynamics at the input, whose states follow the plant's own.
         resting: the input from which those act.
-        batched: whether to step an explicit method for a batch of runs, which has no reverse-mode derivative.
+        batched: whether to step an explicit method in plain arithmetic, and not through Diffrax.
     """
 
     dynamics: PlantFunction = eqx.field(static=True)
@@ -68,7 +69,7 @@ class OdePlant(Plant, Dynamics):
         x0 = jnp.concatenate([self.x0, jnp.zeros(self.states - len(self.x0), self.x0.dtype)])
         return self.multiplied(factors).with_values({"x0": x0})
 
-    def for_a_batch(self) -> Self:
+    def in_plain_arithmetic(self) -> Self:
         return dataclasses.replace(self, batched=True)
 
     def is_finite(self, u: Array) -> bool:
@@ -94,18 +95,17 @@ class OdePlant(Plant, Dynamics):
 
     def advance(self, time: Array, dt: Array, x: Float[Array, " n"], u: Float[Array, " m"]) -> Array:
         """The state after holding `u` for `dt`, or NaN if the solver runs out of steps."""
-        import diffrax  # Slow to import, and linear plants never need it.
 
         # A failed run integrates over no time, or it would hold its whole batch to the step limit.
         alive = jnp.isfinite(x).all() & jnp.isfinite(u).all()
         span = jnp.where(alive, dt, 0)
         x = jnp.where(alive, x, self.x0)
         u = jnp.where(alive, u, 0)
-        solver = getattr(diffrax, SOLVERS[self.solver])()
         if self.batched and not self.is_stiff:
-            rate = functools.partial(self.rate, u=u)
-            moved = integrate(rate, solver.tableau, time, span, x, (self.rtol, self.atol), self.solver_steps)
-            return jnp.where(alive, moved, jnp.nan)
+            return jnp.where(alive, _stepped((self, time, span, x, u)), jnp.nan)
+        import diffrax  # Slow to import, and linear plants never need it.
+
+        solver = getattr(diffrax, SOLVERS[self.solver])()
         solution = diffrax.diffeqsolve(
             diffrax.ODETerm(lambda t, state, args: args[0].rate(t, state, args[1])),
             solver,
@@ -134,3 +134,26 @@ class OdePlant(Plant, Dynamics):
 
         (A, B), (C, D) = jax.jacfwd(both, (0, 1))(x, u)
         return LinearPlant(A, B, C, D, jnp.zeros_like(x))
+
+
+def _integrated(given: tuple[OdePlant, Array, Array, Array, Array]) -> Array:
+    import diffrax
+
+    plant, time, span, x, u = given
+    tableau = getattr(diffrax, SOLVERS[plant.solver]).tableau
+    return integrate(
+        functools.partial(plant.rate, u=u), tableau, time, span, x, (plant.rtol, plant.atol), plant.solver_steps
+    )
+
+
+_stepped = eqx.filter_custom_jvp(_integrated)
+
+
+@_stepped.def_jvp
+def _stepped_jvp(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
+    """JAX cannot take a loop that adapts in reverse. Its Jacobian is small, and is found forwards."""
+    is_moved = jax.tree.map(lambda tangent: tangent is not None, tangents[0], is_leaf=lambda x: x is None)
+    moved, fixed = eqx.partition(primals[0], is_moved, is_leaf=lambda x: x is None)
+    point, unflatten = ravel_pytree(moved)
+    jacobian, x = jax.jacfwd(lambda flat: (_integrated(eqx.combine(unflatten(flat), fixed)),) * 2, has_aux=True)(point)
+    return x, jacobian @ ravel_pytree(tangents[0])[0]

@@ -147,8 +147,8 @@ class Plant(eqx.Module, _Stateful):
         """Whether its equations are finite at the start, as they are not with a mass of zero."""
         return True
 
-    def for_a_batch(self) -> Self:
-        """In the form that steps quickest for many runs at once, which may have no reverse-mode derivative."""
+    def in_plain_arithmetic(self) -> Self:
+        """In a form that the engine can compile, if its usual one calls a library that the engine cannot."""
         return self
 
     def with_added_delay(self, seconds: Float[Array, " m"]) -> "Plant":

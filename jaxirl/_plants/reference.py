@@ -1,5 +1,6 @@
 """What the tracked outputs should follow."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from jaxirl._base.types import Array
+from jaxirl._engine.tables import tabulated
 
 # k·dt misses a round time by rounding alone, which must not move an edge by a whole sample.
 _ROUNDING = 16
@@ -52,6 +54,9 @@ class Reference(eqx.Module):
         return self.offset + self.amplitude * jnp.where(started, shapes.astype(times.dtype), 0)
 
     def extent(self, dt: Array, steps: int, origins: Float[Array, "origins q"]) -> Extent:
+        return tabulated(functools.partial(Reference._extent, steps=steps), self, dt, origins)
+
+    def _extent(self, dt: Array, origins: Array, steps: int) -> Extent:
         """A long run is taken in blocks, so that memory does not grow with it."""
         late = scored_from(steps)
 

@@ -1,6 +1,6 @@
 """Diffrax's explicit methods, stepped in plain arithmetic that vectorises across runs and never calls the host.
 
-The coefficients and the error test are those of `diffeqsolve`, which single runs and gradients use.
+The coefficients and the error test are those of `diffeqsolve`, which `simulate` and stiff plants use.
 """
 
 from collections.abc import Callable
@@ -42,7 +42,7 @@ def integrate(
             slopes.append(rate(now + float(share) * size, x + size * _combined(weights, slopes)))
         moved = x + size * _combined(tableau.b_sol, slopes)
         allowed = atol + rtol * jnp.maximum(jnp.abs(x), jnp.abs(moved))
-        squared = jnp.mean((size * _combined(tableau.b_error, slopes) / allowed) ** 2)
+        squared = lax.stop_gradient(jnp.mean((size * _combined(tableau.b_error, slopes) / allowed) ** 2))
         # The error's power −1/4, since square roots vectorise. NaN shortens the step.
         growth = _SAFETY / jnp.sqrt(jnp.sqrt(jnp.sqrt(squared + 1e-12)))
         accept = squared <= 1

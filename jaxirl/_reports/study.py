@@ -46,6 +46,7 @@ class StudyView(View):
             "notes": results.notes,
             "choices": results.stored("choices"),
             "tracked": results.tracked,
+            "engine": results.stored("engine"),
             "uncertainty": results.stored("uncertainty"),
         }
 

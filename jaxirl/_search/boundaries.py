@@ -139,7 +139,7 @@ class _Bench:
             values[ADDED_DELAY] = delay.astype(dtype)
         self.simulations += count
         batch = Batch.of(self.simulation, np.zeros(count, int), values, own)
-        metrics = execution.start_batch(self.pool, batch, Measure(stability="meets_stable" in self.criteria))()
+        metrics = execution.start_batch(self.pool, batch, Measure(stability="meets_stable" in self.criteria)).wait()
         self.undecided += int(np.sum(metrics["undecided"] & (is_physical(metrics["cause"]))))
         return metrics
 

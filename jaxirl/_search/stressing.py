@@ -12,8 +12,7 @@ import numpy as np
 from jaxirl._assembly.variants import with_plant_values
 from jaxirl._base.errors import InputError
 from jaxirl._base.types import Array, Plain
-from jaxirl._batching import tiles
-from jaxirl._batching.layout import Layout
+from jaxirl._engine import running
 from jaxirl._loop.differentiable import differentiable_roll_out
 from jaxirl._loop.protocol import Named
 from jaxirl._loop.roll_out import Recording
@@ -25,7 +24,7 @@ from jaxirl._study.cell import make_cell
 from jaxirl._study.grid import Batch
 from jaxirl._verdict.cause import is_physical, was_simulated
 from jaxirl._verdict.judgement import judge, shortfalls
-from jaxirl._verdict.metrics import Measure, Metrics, with_plant
+from jaxirl._verdict.metrics import Measure, Metrics, for_the_engine, with_plant
 
 # The share of the steps that only sample, and how many plants are climbed from at once.
 _SAMPLED_SHARE, _CLIMBERS = 0.3, 2
@@ -59,7 +58,7 @@ class Worst:
 
 def _slope(simulation: Simulation, values: dict[str, Array]) -> Named:
     def log_error(values: dict[str, Array]) -> Array:
-        moved = with_plant(simulation, values)
+        moved = for_the_engine(with_plant(simulation, values))
         trace = differentiable_roll_out(moved, run=jnp.zeros((), int), recording=Recording())
         # Where the final error is rounding alone, the transient shows the way towards instability.
         error = trace.tracking_rmse + 1e-10 * trace.overall_rmse
@@ -121,7 +120,7 @@ class _Search:
             self.simulation, np.zeros(len(points), int), values or self.box.values(points), {"seed": seeds}
         )
         stability = bool(self.simulation.requirements.stable)
-        metrics = execution.start_batch(self.pool, batch, Measure(stability=stability))()
+        metrics = execution.start_batch(self.pool, batch, Measure(stability=stability)).wait()
         self.points = np.vstack([self.points, points])
         self.seeds = np.r_[self.seeds, seeds]
         self.scores = np.r_[self.scores, _badness(self.simulation, metrics)]
@@ -135,7 +134,7 @@ class _Search:
     def differentiate(self, chosen: np.ndarray) -> None:
         if new := [int(i) for i in chosen if i not in self.slopes]:
             values = self.box.values(self.points[new])
-            gradients = tiles.submit(self.pool, _slope, Layout(0, _CLIMBERS), self.simulation, values)()
+            gradients = running.submit(self.pool, _slope, self.simulation, values, _CLIMBERS).wait()
             self.slopes |= dict(zip(new, self.box.slopes(values, gradients), strict=True))
 
     def climb(self, budget: int) -> None:

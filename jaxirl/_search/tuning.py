@@ -12,8 +12,7 @@ from jaxtyping import PyTree
 
 from jaxirl._assembly.design import design_of
 from jaxirl._base.types import Array
-from jaxirl._batching import tiles
-from jaxirl._batching.layout import Layout
+from jaxirl._engine import running
 from jaxirl._loop.differentiable import differentiable_roll_out
 from jaxirl._loop.protocol import Named
 from jaxirl._loop.roll_out import Recording, roll_out
@@ -22,10 +21,10 @@ from jaxirl._scenario.specification import Specification
 from jaxirl._search.coordinates import Coordinates
 from jaxirl._study import execution, statistics
 from jaxirl._study.cell import Cell, make_cell
-from jaxirl._study.layouts import choose_layout, work_per_step
+from jaxirl._study.layouts import tile_size, work_per_step
 from jaxirl._verdict.cause import is_physical
 from jaxirl._verdict.judgement import Judged, judge, shortfalls
-from jaxirl._verdict.metrics import Measure, Metrics, with_plant
+from jaxirl._verdict.metrics import Measure, Metrics, for_the_engine, with_plant
 from jaxirl._verdict.outcome import Outcome
 
 FAILURE_COST = 10.0
@@ -69,7 +68,7 @@ class Objective:
 
     coordinates: Coordinates
     cost: Callable[[Outcome], Array]
-    unrolled: int
+
     gradient: bool
 
     def __call__(self, shared: tuple[Simulation, PyTree, Named], run: tuple[Array, dict[str, Array]]) -> PyTree:
@@ -77,8 +76,12 @@ class Objective:
         index, plant = run
 
         def cost_at(point: dict[str, Array]) -> tuple[Array, Array]:
-            moved = with_plant(simulation, plant).replace(self.coordinates.values(simulation, basis, point))
-            trace = differentiable_roll_out(moved, run=index, recording=Recording(unrolled=self.unrolled))
+            moved = for_the_engine(with_plant(simulation, plant)).replace(
+                self.coordinates.values(simulation, basis, point)
+            )
+            trace = differentiable_roll_out(
+                moved, run=index, recording=Recording(transients=not isinstance(self.cost, StandardCost))
+            )
             judged = judge(moved, trace)
             cost = self.cost.of(moved, judged) if isinstance(self.cost, StandardCost) else self.cost(judged.outcome())
             # A draw that is no physical plant says nothing of the settings, and costs the same for all.
@@ -130,15 +133,12 @@ class Tuner:
         self.steps = steps
         self.test_runs = test_runs
         nominal = make_cell(specification, 1).simulation
-        self.layout = dataclasses.replace(choose_layout(nominal), tiles=1)
-        if nominal.plant.has_solver and self.layout.lanes:  # Gradients go through Diffrax's own loop.
-            self.layout = Layout(0, self.layout.tile)
-        self.batch = batch or (128 if self.layout.lanes and work_per_step(nominal) <= _QUICK_WORK else 32)
+        self.batch = batch or (128 if not nominal.plant.has_solver and work_per_step(nominal) <= _QUICK_WORK else 32)
         self.validation = range(test_runs, test_runs + 4 * self.batch)
         self.cell = self.given = make_cell(specification, self.validation.stop + steps * self.batch)
         self.coordinates = Coordinates.of(nominal.controller, free)
-        self._values = jax.jit(self.coordinates.values)
-        self.objective = Objective(self.coordinates, cost, self.layout.unrolled, gradient=False)
+
+        self.objective = Objective(self.coordinates, cost, gradient=False)
         self.basis = _basis(self.cell)
 
     def _weights(self, costs: np.ndarray) -> np.ndarray:
@@ -151,13 +151,8 @@ class Tuner:
     ) -> PyTree:
         objective = dataclasses.replace(self.objective, gradient=gradient)
         shared = (start or self.cell.simulation, self.basis, point)
-        on_cpu = jax.default_backend() == "cpu"
-        layout = (
-            self.layout
-            if on_cpu
-            else dataclasses.replace(choose_layout(self.cell.simulation, runs=len(runs)), passes=0)
-        )
-        return tiles.submit(pool, objective, layout, shared, self.cell.runs(runs.start, runs.stop))()
+        tile = tile_size(self.cell.simulation, len(runs))
+        return running.submit(pool, objective, shared, self.cell.runs(runs.start, runs.stop), tile).wait()
 
     def _validate(self, pool: Executor, point: Named, start: Simulation | None = None) -> tuple[float, int]:
         runs = self.validation
@@ -165,10 +160,10 @@ class Tuner:
         if self.cell.simulation.requirements.stable:
             # Eigenvalues have no gradient here, so stability acts through which steps are kept.
             start = start or self.cell.simulation
-            moved = start.replace(jax.device_get(self._values(start, self.basis, point)))
+            moved = start.replace(running.once(self.coordinates.values, start, self.basis, point)[0])
             stable = execution.start(
                 pool, Cell(moved, self.cell.sampler), runs.start, runs.stop, Measure(stability=True)
-            )()
+            ).wait()
             costs = costs + (~stable["meets_stable"] & (is_physical(stable["cause"])))
         return float(self._weights(costs) @ costs), int(bounded.sum())
 
@@ -243,7 +238,7 @@ class Tuner:
 
         # Gradients are relative to the loss, so this leaves alone whatever hardly matters.
         adam = optax.scale_by_adam(eps=0.01)
-        update = jax.jit(adam.update)
+        update = jax.jit(jax.numpy_dtype_promotion("standard")(adam.update))  # Optax raises a real to a whole power.
         point = best = origin = self.coordinates.origin(self.cell.simulation)
         training: list[float] = []
         validation: list[float] = []
@@ -289,7 +284,7 @@ class Tuner:
                     report(step + 1, validation[best_step])
             except KeyboardInterrupt:
                 interrupted = True
-            moved = jax.device_get(self._values(self.cell.simulation, self.basis, best))
+            moved, _ = running.once(self.coordinates.values, self.cell.simulation, self.basis, best)
         start = self.cell.simulation.parameters()
         kept = {name: moved if best_step and each.loop not in held else start for name, each in self.coordinates.free}
         values = {name: kept[name][name] for name in moved}
@@ -319,7 +314,7 @@ class Tuner:
         stability = bool(after.simulation.requirements.stable)
         with execution.thread_pool() as pool:
             found = {
-                name: execution.start(pool, cell, 0, runs, Measure(stability=stability))()
+                name: execution.start(pool, cell, 0, runs, Measure(stability=stability)).wait()
                 for name, cell in cells.items()
             }
         physical = counted[:runs] & (is_physical(found["before"]["cause"]))
@@ -333,7 +328,6 @@ def _basis(cell: Cell) -> PyTree:
     if not policy.loops:
         return policy.tuning_basis({})
     recording = Recording(tuple(f"{loop}_data" for loop in policy.loops))
-    with jax.enable_x64(True):
-        trace = jax.device_get(jax.jit(roll_out)(cell.of_run(0), np.asarray(0), recording))
+    trace, _ = running.once(roll_out, for_the_engine(cell.of_run(0)), np.asarray(0), recording)
     usable = cell.simulation.steps if trace.bounded else max(int(trace.bounded_samples) // 4, 1)
     return policy.tuning_basis({loop: np.nan_to_num(trace.signals[f"{loop}_data"][:usable]) for loop in policy.loops})

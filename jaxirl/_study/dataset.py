@@ -11,11 +11,12 @@ import xarray as xr
 from jaxirl._base import limits
 from jaxirl._base.text import indexed
 from jaxirl._base.types import Array, Plain
+from jaxirl._engine.running import engine_notes
 from jaxirl._scenario.labels import Labels, common_unit
 from jaxirl._study import remarks
 from jaxirl._study.definition import Chunk, Definition
 from jaxirl._study.drawing import basis
-from jaxirl._study.execution import blank
+from jaxirl._study.execution import HOW, blank
 from jaxirl._study.stamp import stamp
 from jaxirl._verdict.cause import Cause
 from jaxirl._verdict.metrics import OF_OUTPUT, Metrics
@@ -44,6 +45,7 @@ class Collector:
     def __init__(self, definition: Definition) -> None:
         self.definition = definition
         self.metrics: Metrics = {}
+        self.ways: set[str] = set()
         self.entries = list(dict.fromkeys(entry for cell in definition.grid.cells for entry in cell.sampler.entries()))
         # The plants are the same in every cell, unless a swept key says how they are drawn.
         self.drawing = [
@@ -53,6 +55,8 @@ class Collector:
         limits.require_at_most("runs × uncertain parameters", count, limits.STORED_NUMBERS, "Split the study by seed.")
 
     def add(self, chunk: Chunk, metrics: Metrics) -> None:
+        metrics = dict(metrics)
+        self.ways.update(metrics.pop(HOW, np.zeros(0)).tolist())
         for name, values in metrics.items():
             if name not in self.metrics:
                 self.metrics[name] = blank(name, (self.definition.size, self.definition.runs), values.dtype)
@@ -72,7 +76,8 @@ class Collector:
             specification.data,
             specification.settings.simulation.seed,
             study=record,
-            notes=[*specification.notes, *remarks.notes(definition), *further_notes],
+            notes=[*specification.notes, *remarks.notes(definition), *further_notes, *engine_notes(self.ways)],
+            engine="; ".join(sorted(self.ways)),
             choices=choices,
             choices_by_cell=differing,
             random=remarks.by_cell(definition, [cell.is_random for cell in grid.cells]).tolist(),

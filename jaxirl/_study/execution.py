@@ -1,49 +1,41 @@
 """Compute chunks of a study in this process."""
 
 import collections
-import concurrent.futures
 import contextlib
-import dataclasses
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 
-import jax
 import numpy as np
 
-from jaxirl._batching import tiles
-from jaxirl._batching.layout import Layout
+from jaxirl._engine import running
+from jaxirl._engine.running import Pending
 from jaxirl._study.cell import Cell
 from jaxirl._study.definition import Chunk, Definition
 from jaxirl._study.grid import Batch
-from jaxirl._study.layouts import choose_layout
+from jaxirl._study.layouts import tile_size
 from jaxirl._verdict.metrics import Measure, Metrics
 
 _CHUNKS_AHEAD = 3
-_MOST_COMPILED_AHEAD = 32
 _USUAL = Measure()
+# Beside a chunk's metrics, the ways in which it was run.
+HOW = "engine"
 Parts = list[tuple[np.ndarray, Batch]]
 
 
 @contextlib.contextmanager
 def thread_pool(threads: int | None = None) -> Iterator[Executor]:
-    pool = ThreadPoolExecutor(threads or tiles.threads())
+    pool = ThreadPoolExecutor(threads or running.threads())
     try:
         yield pool
     finally:
         pool.shutdown(cancel_futures=True)
 
 
-def start_batch(
-    pool: Executor, batch: Batch, measure: Measure = _USUAL, layout: Layout | None = None
-) -> Callable[[], Metrics]:
-    """Begin some runs, and return a call that waits for their metrics."""
-    layout = layout or choose_layout(batch.simulation, runs=len(batch.runs[0]))
-    return tiles.submit(
-        pool, dataclasses.replace(measure, unrolled=layout.unrolled), layout, batch.simulation, batch.runs
-    )
+def start_batch(pool: Executor, batch: Batch, measure: Measure = _USUAL) -> Pending:
+    return running.submit(pool, measure, batch.simulation, batch.runs, tile_size(batch.simulation, len(batch.runs[0])))
 
 
-def start(pool: Executor, cell: Cell, first: int, stop: int, measure: Measure = _USUAL) -> Callable[[], Metrics]:
+def start(pool: Executor, cell: Cell, first: int, stop: int, measure: Measure = _USUAL) -> Pending:
     return start_batch(pool, Batch.of(cell.simulation, *cell.runs(first, stop)), measure)
 
 
@@ -57,11 +49,12 @@ def start_chunk(pool: Executor, chunk: Chunk, parts: Parts, measure: Measure) ->
     def wait() -> Metrics:
         whole: Metrics = {}
         for places, metrics in waiting:
-            for name, values in metrics().items():
+            for name, values in metrics.wait().items():
                 if name not in whole:
                     whole[name] = blank(name, (chunk.cells, chunk.stop - chunk.start), values.dtype)
                 whole[name][places] = values.reshape(len(places), -1)
-        return {name: values.reshape(-1) for name, values in whole.items()}
+        ways = np.array(sorted({pending.how for _, pending in waiting}))
+        return {name: values.reshape(-1) for name, values in whole.items()} | {HOW: ways}
 
     return wait
 
@@ -71,27 +64,9 @@ def blank(name: str, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     return np.full(shape, np.nan) if dtype.kind == "f" else np.full(shape, name.startswith("meets"), dtype)
 
 
-def _compile_side_by_side(definition: Definition, chunks: Sequence[Chunk]) -> None:
-    """Cells of different shapes, as in a comparison of laws, need a program each, and one compilation uses one core."""
-    if jax.default_backend() != "cpu" or not 1 < len(definition.grid.cells) <= _MOST_COMPILED_AHEAD:
-        return
-    batches = [
-        batch
-        for chunk in chunks[:_MOST_COMPILED_AHEAD]
-        for _, batch in parts_of(definition, chunk._replace(stop=chunk.start + 1))
-    ]
-    with thread_pool() as pool:
-        compiling = []
-        for batch in {jax.tree.structure(batch.simulation): batch for batch in batches}.values():
-            layout = choose_layout(batch.simulation)
-            measure = dataclasses.replace(definition.measure, unrolled=layout.unrolled)
-            compiling.append(pool.submit(tiles.prepared, measure, layout, batch.simulation, batch.runs))
-        concurrent.futures.wait(compiling)  # Any error comes again when the runs start.
-
-
 def locally(definition: Definition, chunks: Sequence[Chunk]) -> Iterator[tuple[Chunk, Metrics]]:
     """A few chunks are always under way, so that the cores work on while the caller stores one."""
-    _compile_side_by_side(definition, chunks)
+
     with thread_pool() as pool:
         pending: collections.deque[tuple[Chunk, Callable[[], Metrics]]] = collections.deque()
         for chunk in chunks:

@@ -1,8 +1,8 @@
 """The cells of a sweep as one batch.
 
 A key such as σ passes straight into the simulation, so its values need no building: each run carries its own.
-The other keys span groups of cells. Each group is validated, designed and sampled once, and groups of one shape
-share tiles where a group alone would leave them partly empty.
+The other keys span groups of cells. Each group is validated, designed and sampled once, and on a GPU groups of one
+shape share a launch, which a group alone would leave mostly idle.
 """
 
 import dataclasses
@@ -20,9 +20,9 @@ from jaxirl._loop import naming
 from jaxirl._loop.simulation import Simulation
 from jaxirl._scenario.specification import Specification
 from jaxirl._study.cell import Cell, make_cell
-from jaxirl._study.layouts import shares_tiles
 
 Leaves = dict[str, np.ndarray]
+_TABULATED = ("reference", "yardstick", "controller.wiring.dt", "controller.wiring.operating")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,11 +76,8 @@ class Grid:
             self._require_not_replaced(key, self._along(axis)[0])
 
         shapes: dict[Hashable, list[int]] = {}
-        each = math.prod(map(len, direct.values()))
         for group, cell in enumerate(self.cells):
-            shapes.setdefault(
-                _shape_of(cell) if shares_tiles(cell.simulation, runs * each, len(self.cells)) else group, []
-            ).append(group)
+            shapes.setdefault(group if jax.default_backend() == "cpu" else _shape_of(cell), []).append(group)
         self._members = list(shapes.values())
         self._family = np.empty(len(self.cells), int)
         for family, members in enumerate(self._members):
@@ -160,11 +157,9 @@ class Grid:
 
 
 def _shape_of(cell: Cell) -> Hashable:
-    """Whole numbers count too, since they steer branches that all runs of a tile must take together."""
+    """The numbers count too from which the engine makes tables for all runs."""
     leaves = naming.leaves(cell.simulation)
-    sizes = [
-        (x.shape, x.dtype, x.tobytes() if x.dtype.kind != "f" and path != "seed" else b"") for path, x in leaves.items()
-    ]
+    sizes = [(x.shape, x.dtype, x.tobytes() if path.startswith(_TABULATED) else b"") for path, x in leaves.items()]
     return jax.tree.structure(cell.simulation), *sizes, *cell.sampler.uncertain, *cell.sampler.listed
 
 

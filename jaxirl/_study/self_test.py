@@ -9,7 +9,6 @@ import numpy as np
 
 from jaxirl._assembly.schema import SCHEMA
 from jaxirl._base.errors import InputError
-from jaxirl._batching.compilation import for_one_run
 from jaxirl._scenario.specification import Specification
 from jaxirl._study import execution
 from jaxirl._study.cell import Cell, make_cell
@@ -40,9 +39,9 @@ class LawCheck(TypedDict, total=False):
 
 
 def _on_the_cpu(cell: Cell, device: object) -> np.ndarray:
-    """With none of the rewriting that a batch gets."""
+    """By plain JAX, and not by the engine."""
     runs = cell.runs(0, _COMPARED)
-    one = for_one_run(Measure(), True)
+    one = jax.jit(Measure())
     with jax.enable_x64(True), jax.default_device(device):
         found = [one(cell.simulation, jax.tree.map(operator.itemgetter(i), runs)) for i in range(_COMPARED)]
     return np.array([[run[name] for run in found] for name in _METRICS])
@@ -59,10 +58,10 @@ def check_law(law: str) -> LawCheck:
         reference = beside.submit(_on_the_cpu, cell, cpu)
         try:
             # It is timed once it is compiled and has the cores to itself.
-            execution.start(pool, cell, 0, runs if least_chunk(cell.simulation) > 1 else 1)()
+            execution.start(pool, cell, 0, runs if least_chunk(cell.simulation) > 1 else 1).wait()
             expected = reference.result()
             start = time.perf_counter()
-            metrics = execution.start(pool, cell, 0, runs)()
+            metrics = execution.start(pool, cell, 0, runs).wait()
         except jax.errors.JaxRuntimeError as error:
             return LawCheck(agrees=False, difference=np.nan, steps_per_second=0.0, error=str(error)[:_LONGEST_ERROR])
     speed = runs * cell.simulation.steps / (time.perf_counter() - start)

@@ -17,7 +17,7 @@ from jaxirl._base import limits
 from jaxirl._base.errors import InputError
 from jaxirl._base.notes import NoteKind
 from jaxirl._base.types import Array, Plain
-from jaxirl._batching.compilation import for_one_run
+from jaxirl._engine.running import engine_notes, once
 from jaxirl._loop.protocol import Named, Policy
 from jaxirl._loop.roll_out import Recording, roll_out
 from jaxirl._loop.simulation import Simulation
@@ -25,14 +25,14 @@ from jaxirl._loop.trace import Trace
 from jaxirl._plants.build import build_plants
 from jaxirl._scenario.labels import Labels
 from jaxirl._scenario.specification import Specification
-from jaxirl._study.layouts import is_brief, work_per_step
+from jaxirl._study.layouts import work_per_step
 from jaxirl._study.payoff import MORE_ERROR
 from jaxirl._study.stamp import stamp
 from jaxirl._verdict.advice import advice
 from jaxirl._verdict.cause import Cause
 from jaxirl._verdict.judgement import Judged, judge
 from jaxirl._verdict.linearisation import FinalLoop, final_loop
-from jaxirl._verdict.metrics import Measure, can_check_stability, summarised
+from jaxirl._verdict.metrics import Measure, can_check_stability, for_the_engine, summarised
 from jaxirl._verdict.record import RunRecord
 from jaxirl._verdict.reporting import run_record
 from jaxirl._verdict.stability import is_stable
@@ -54,14 +54,19 @@ class FullRun(NamedTuple):
     cause: Cause
 
 
-def _run(
-    simulation: Simulation, index: Array, snapshots: int, linearise: bool
-) -> tuple[Judged, Named, FinalLoop | None]:
-    judged = judge(simulation, roll_out(simulation, index, Recording(None, snapshots)))
-    return judged, summarised(simulation, judged, True), final_loop(simulation, judged.trace) if linearise else None
+@dataclasses.dataclass(frozen=True)
+class _InFull:
+    snapshots: int
+
+    def __call__(self, simulation: Simulation, index: Array) -> tuple[Judged, Named, FinalLoop | None]:
+        simulation = for_the_engine(simulation)
+        judged = judge(simulation, roll_out(simulation, index, Recording(None, self.snapshots)))
+        final = final_loop(simulation, judged.trace) if can_check_stability(simulation) else None
+        return judged, summarised(simulation, judged, True), final
 
 
 def _beside(simulation: Simulation, index: Array) -> Named:
+    simulation = for_the_engine(simulation)
     return _compared(judge(simulation, roll_out(simulation, index, Recording(transients=False))))
 
 
@@ -76,17 +81,14 @@ def run_in_full(simulation: Simulation, index: int, labels: Labels) -> FullRun:
         "samples × signals to record", simulation.steps * width, limits.STORED_NUMBERS, "Shorten the run."
     )
     snapshots = max(min(_SNAPSHOTS, _SNAPSHOT_NUMBERS // work_per_step(simulation)), 2)
-    with jax.enable_x64(True):
-        program = for_one_run(_run, is_brief(simulation), "snapshots", "linearise")
-        found = program(simulation, np.asarray(index), snapshots, can_check_stability(simulation))
-    judged, metrics, final = jax.device_get(found)
+    (judged, metrics, final), how = once(_InFull(snapshots), simulation, np.asarray(index))
     record, gain = run_record(simulation, judged, metrics, final, labels)
     data = _dataset(simulation, judged.trace)
     if gain is not None:
         data = data.assign_coords(frequency=("frequency", gain.frequencies, {"units": "rad/s"}))
         data["loop_gain"] = (("frequency", "input"), np.abs(gain.gains))
         data["loop_phase"] = (("frequency", "input"), np.degrees(np.unwrap(np.angle(gain.gains), axis=0)))
-    return FullRun(_named(data, labels), record.with_facts(run=index), judged, Cause(metrics["cause"]))
+    return FullRun(_named(data, labels), record.with_facts(run=index, engine=how), judged, Cause(metrics["cause"]))
 
 
 def explained_run(specification: Specification, simulation: Simulation, index: int) -> FullRun:
@@ -96,8 +98,7 @@ def explained_run(specification: Specification, simulation: Simulation, index: i
     beside = _compared(judged)
     if baseline is not simulation.controller:
         frozen = dataclasses.replace(simulation, controller=baseline)
-        with jax.enable_x64(True):
-            beside = jax.device_get(for_one_run(_beside, is_brief(frozen))(frozen, np.asarray(index)))
+        beside, _ = once(_beside, frozen, np.asarray(index))
         record.worse_than_frozen = list(_how_worse(record, judged, frozen, beside))
     diagnosis = simulation.controller.diagnosis(judged.trace, simulation.plant, record.tracks)
     design = design_of(specification)
@@ -107,7 +108,7 @@ def explained_run(specification: Specification, simulation: Simulation, index: i
         baseline=name,
         law=specification.settings.law,
         choices=design.choices,
-        notes=nominal_notes(specification),
+        notes=[*nominal_notes(specification), *engine_notes([record.engine])],
         advice=[],
     )
     if diagnosis.account:
@@ -150,8 +151,7 @@ def _how_worse(record: RunRecord, judged: Judged, frozen: Simulation, beside: Na
     if unstable or missed:
         # Only now is the baseline's whole verdict worth its compilation.
         measure = Measure(stability=unstable)
-        with jax.enable_x64(True):
-            metrics = for_one_run(measure, is_brief(frozen))(frozen, (np.asarray(record.run), {}))
+        metrics, _ = once(measure, frozen, (np.asarray(record.run), {}))
         metrics = measure.finish(jax.tree.map(lambda x: np.asarray(x)[None], metrics))
         if unstable and is_stable(metrics["stability"][0]):
             yield "its final loop is unstable"

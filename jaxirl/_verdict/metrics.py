@@ -24,6 +24,10 @@ _TOTALS = ("tracking_rmse", "observer_rmse", "overall_rmse", "effort", "bounded"
 _TRANSIENTS = ("overshoot", "settling_time", "peak_input")
 
 
+def for_the_engine(simulation: Simulation) -> Simulation:
+    return dataclasses.replace(simulation, plant=simulation.plant.in_plain_arithmetic())
+
+
 def with_plant(simulation: Simulation, values: dict[str, Array]) -> Simulation:
     return dataclasses.replace(simulation, plant=simulation.plant.with_values(values))
 
@@ -81,12 +85,11 @@ class Measure:
     """One run's metrics. It is hashable, so that equal ones share a compilation.
 
     Attributes:
-        unrolled: as in `Layout`.
-        outputs_every: also keep the tracked outputs, at every so many samples.
+
+        outputs_every: also keep the outputs, at every so many samples.
         pooled: let one error for all outputs, at the samples alone, decide whether a run tracks.
     """
 
-    unrolled: int = 0
     transients: bool = False
     stability: bool = False
     outputs_every: int = 0
@@ -96,8 +99,8 @@ class Measure:
         """`run` holds its index, its plant's values, and perhaps other numbers of the simulation by their paths."""
         index, values, *own = run
         simulation = naming.with_leaves(simulation, dict(*own))
-        simulation = dataclasses.replace(simulation, plant=simulation.plant.with_values(values).for_a_batch())
-        recording = Recording(("y",) if self.outputs_every else (), unrolled=self.unrolled, transients=self.transients)
+        simulation = for_the_engine(with_plant(simulation, values))
+        recording = Recording(("y",) if self.outputs_every else (), transients=self.transients)
         trace = roll_out(simulation, index, recording)
         judged = judgement.judge(simulation, trace)
         if self.pooled:
@@ -111,7 +114,7 @@ class Measure:
         if self.stability and can_check_stability(simulation):
             metrics["loop"] = final_loop(simulation, trace)
         if self.outputs_every:
-            metrics["y"] = trace.signals["y"][:: self.outputs_every, list(tracked)]
+            metrics["y"] = trace.signals["y"][:: self.outputs_every]
         return metrics
 
     def finish(self, metrics: dict[str, PyTree]) -> Metrics:

@@ -99,6 +99,7 @@ class RunRecord(Record):
     cell: int | None = None
     settings: Plain = {}
     law: str = ""
+    engine: str = ""
     choices: Plain = {}
     notes: list[str] = []
 

@@ -10,8 +10,7 @@ from oracles import LOOPS, MOTOR, PAPER_MODEL, PAPER_PLANT, TWO_INPUTS, numpy_lo
 
 import jaxirl
 from jaxirl._base import random
-from jaxirl._laws.projection.packed import PackedWeights, Regressor
-from jaxirl._laws.projection.update import project_actor, project_critic
+from jaxirl._laws.projection.update import Regressor, project_actor, project_critic
 from jaxirl._plants.linear import zero_order_hold
 
 CHECK = jaxirl.Scenario(spelt_out())
@@ -89,9 +88,8 @@ def test_two_inputs_match_numpy(action, window):
 
 @jax.jit
 def projected(weights, Z, later, target, sigma, alpha):
-    z = Regressor((Z[:-1], Z[-1:]), (later[:-1], later[-1:]))
-    critic = project_critic(PackedWeights.of(weights), z, target, sigma, alpha)
-    return critic.unpacked().theta, project_actor(weights.actor, Z[:-1], target, sigma, alpha)
+    theta = project_critic(weights.theta, Regressor.between(Z, later), target, sigma, alpha)
+    return theta, project_actor(weights.actor, Z[:-1], target, sigma, alpha)
 
 
 @given(st.integers(0, 999), st.floats(0.01, 1.99), st.floats(1e-3, 10), st.sampled_from([3, 6, 7]))

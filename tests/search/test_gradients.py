@@ -5,8 +5,6 @@ import pytest
 from oracles import MOTOR, spelt_out, unoptimised
 
 import jaxirl
-from jaxirl._loop.differentiable import differentiable_roll_out
-from jaxirl._loop.roll_out import Recording
 from jaxirl._search.tuning import Tuner
 
 MISMATCHED = {"plant": (MOTOR[0], [[0], [2.5]], MOTOR[2]), "model": MOTOR, "dt": 0.05, "duration": 5.05}
@@ -63,18 +61,6 @@ def test_gradients_match_central_differences(case, x64):
         assert slope == pytest.approx(float(plain(h * unit) - plain(-h * unit)) / (2 * h), rel=1e-5, abs=0), name
     if case in ("projection", "least-squares"):
         np.testing.assert_allclose(unoptimised(jax.jacfwd(error))(zero), gradient, rtol=1e-6)
-
-
-def test_unrolled_gradient_is_the_same(x64):
-    simulation = jaxirl.Scenario(spelt_out(), duration=1).build()
-
-    def error(sigma, unrolled):
-        return differentiable_roll_out(
-            simulation.replace({"sigma": sigma}), run=0, recording=Recording(unrolled=unrolled)
-        ).overall_rmse
-
-    slope = unoptimised(jax.grad(error), static_argnums=1)
-    assert slope(0.5, 1) == pytest.approx(float(slope(0.5, 0)), rel=1e-8)
 
 
 @pytest.mark.parametrize("law", ["projection", "least-squares"])

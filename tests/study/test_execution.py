@@ -8,7 +8,6 @@ import sys
 import time
 
 import filelock
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -17,14 +16,10 @@ from oracles import MOTOR
 
 import jaxirl
 from jaxirl._base import cores
-from jaxirl._batching import compilation, tiles
-from jaxirl._batching.layout import Layout
+from jaxirl._engine import plain
 from jaxirl._files.store import Store
 from jaxirl._study import execution, layouts
-from jaxirl._study.cell import make_cell
 from jaxirl._study.definition import Definition
-from jaxirl._study.layouts import choose_layout
-from jaxirl._verdict.metrics import Measure
 
 SMALL = {"runs": 1024, "noise": 0.001, "stability": False, "progress": False}
 
@@ -192,23 +187,8 @@ def test_four_devices_agree_and_share_equally(tmp_path):
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4"}
     subprocess.run([sys.executable, "-W", "error", "-c", script], check=True, env=environment)
     xr.testing.assert_allclose(jaxirl.load(tmp_path).data, jaxirl.study(**options).data, rtol=1e-9, atol=0)
-    assert sorted(np.bincount(tiles.dealt(30, 2048, 4)[1] // 512)) == [7, 7, 8, 8]
+    assert sorted(np.bincount(plain.dealt(30, 2048, 4)[1] // 512)) == [7, 7, 8, 8]
     assert list(tmp_path.glob("cache/*-cache"))
-
-
-def test_running_out_of_device_memory_halves_the_tile(monkeypatch):
-    compiled, tried = tiles.compiled, []
-
-    def scarce(function, layout, *rest):
-        tried.append(layout.tile)
-        if layout.tile > 4:
-            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
-        return compiled(function, layout, *rest)
-
-    monkeypatch.setattr(tiles, "compiled", scarce)
-    with execution.thread_pool() as pool, pytest.warns(UserWarning, match="out of memory"):
-        found = tiles.submit(pool, jnp.add, Layout(0, 16), np.ones(()), np.arange(10.0))()
-    assert tried == [16, 8, 4] and found.tolist() == list(range(1, 11))
 
 
 def test_a_cluster_without_workers_or_scheduler_or_the_right_version(tmp_path, monkeypatch, small_chunks):
@@ -250,32 +230,6 @@ def test_a_cluster_that_loses_a_worker_agrees(tmp_path, monkeypatch, small_chunk
         found = jaxirl.study(out=tmp_path, client=cluster.scheduler_address, **options)
     assert killed
     xr.testing.assert_allclose(found.data, jaxirl.study(**options).data, rtol=1e-9, atol=0)
-
-
-@pytest.mark.parametrize("settings", [{"noise": 0.01}, {"law": "least-squares"}, {"plant": "pendulum"}])
-def test_the_step_lowers_for_cuda(settings, x64):
-    cell = make_cell(jaxirl.Scenario(**settings)._specification, 1)
-    layout = choose_layout(cell.simulation, "gpu", 2**30)
-    assert all(
-        runs <= choose_layout(cell.simulation, "gpu", 2**40, runs).tile <= 1.25 * runs for runs in (3, 130, 20_001)
-    )
-    assert layout.tile < choose_layout(cell.simulation, "gpu", 2**32).tile
-    program = compilation.program(Measure(layout.unrolled), layout, tuned=False)
-    exported = jax.export.export(jax.jit(lambda runs: program(cell.simulation, runs)), platforms=["cuda"])(
-        cell.runs(0, layout.tile)
-    )
-    assert exported.platforms == ("cuda",) and "stablehlo.while" in exported.mlir_module()
-    assert "callback" not in exported.mlir_module()
-
-
-def test_a_dropped_option_costs_speed_only(monkeypatch):
-    fast = jaxirl.study(**SMALL).data
-    compilation.compiled.cache_clear()
-    monkeypatch.setitem(compilation.CPU_OPTIONS, "xla_cpu_option_of_another_release", True)
-    with pytest.warns(UserWarning, match="Results are the same"):
-        slow = jaxirl.study(**SMALL).data
-    compilation.compiled.cache_clear()
-    xr.testing.assert_allclose(slow, fast, rtol=1e-9, atol=0)
 
 
 def test_cpu_quota(tmp_path, monkeypatch):

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from oracles import MOTOR, PAPER_PLANT, spelt_out
 
 import jaxirl
-from jaxirl._batching import compilation
+from jaxirl._engine import running
 from jaxirl._study import statistics
 from jaxirl._study.cell import make_cell
 
@@ -34,7 +34,7 @@ def test_check_shares_within_sampling_error():
 
 def test_a_run_is_the_same_in_any_batch_and_nothing_recompiles(compilations):
     noisy = CHECK.set(noise=0.001)
-    compilation.compiled.cache_clear()
+    running._compiled.cache_clear()
     few = study(noisy, runs=3).data
     assert compilations
     compilations.clear()

@@ -70,10 +70,6 @@ class GuardedStep(ThreeLoops):
     def order(self) -> int:
         return super().order + 4 * len(self.first_state)
 
-    @property
-    def unrolls(self) -> bool:
-        return False
-
     def held(self) -> Policy:
         return dataclasses.replace(self, stopping=None, still=True).with_learners(
             lambda _, learner: dataclasses.replace(learner, probing=None)

@@ -62,7 +62,6 @@ class LeastSquares(Law):
 
     bounds: ClassVar = {"ridge": (0.0, math.inf)}
     ignores_first_sample: ClassVar = True
-    _unrolls: ClassVar = False
 
     def _starved(self, memory: Fit) -> Array:
         return memory.updates == 0

@@ -8,9 +8,8 @@ from numpy.typing import ArrayLike
 
 from jaxirl._base.errors import InputError
 from jaxirl._base.types import Array
-from jaxirl._laws.projection.packed import PackedWeights, Regressor
-from jaxirl._laws.projection.update import project_actor, project_critic
-from jaxirl._laws.three_loops.update import Weights, product_difference
+from jaxirl._laws.projection.update import Regressor, project_actor, project_critic
+from jaxirl._laws.three_loops.update import product_difference
 
 _FEATURES = 3
 _STEPS = 200
@@ -22,13 +21,12 @@ def _error_ratios(sigma: Array, alpha: Array, energy: Array, signals: Array, the
 
     def step(weights: tuple[Array, Array], pair: Array) -> tuple[tuple[Array, Array], None]:
         scaled = pair * (energy / jnp.sum(product_difference(pair[0], pair[1]) ** 2)) ** 0.25
-        z = Regressor(*((Z[:-1], Z[-1:]) for Z in scaled))
+        z = Regressor.between(*scaled)
         F = pair[1, :-1] * jnp.sqrt(energy / jnp.sum(pair[1, :-1] ** 2))
         critic = project_critic(weights[0], z, jnp.sum(theta * product_difference(*scaled)), sigma, alpha)
         return (critic, project_actor(weights[1], F, actor @ F, sigma, alpha)), None
 
-    (critic, last_actor), _ = jax.lax.scan(step, (PackedWeights.of(Weights(0 * theta, actor)), 0 * actor), signals)
-    final = critic.unpacked().theta, last_actor
+    final, _ = jax.lax.scan(step, (0 * theta, 0 * actor), signals)
     return jnp.stack(
         [jnp.linalg.norm(w - true) / jnp.linalg.norm(true) for w, true in zip(final, (theta, actor), strict=True)]
     )

@@ -1,20 +1,44 @@
 """The paper's projection law (arXiv 2308.09872, Theorem 2)."""
 
-import dataclasses
 import math
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Float, PyTree
 
+from jaxirl._base.numerics import upper
 from jaxirl._base.types import Array
-from jaxirl._laws.projection.packed import PackedWeights, Regressor
 from jaxirl._laws.three_loops.update import Law, Transition, Weights
 
 
-def project_critic(weights: PackedWeights, z: Regressor, cost: Array, sigma: Array, alpha: Array) -> PackedWeights:
+class Regressor(NamedTuple):
+    """z = φ(Z) − φ(Z′), which is never formed. With d = Z − Z′ and s = (Z + Z′)/2 its entries are d_i·s_j + s_i·d_j."""
+
+    d: Float[Array, " z"]
+    s: Float[Array, " z"]
+
+    @classmethod
+    def between(cls, Z: Float[Array, " z"], next_Z: Float[Array, " z"]) -> "Regressor":
+        return cls(Z - next_Z, (Z + next_Z) / 2)
+
+    @classmethod
+    def of(cls, transition: Transition, actor: Float[Array, "m f"]) -> "Regressor":
+        F = transition.next_features
+        return cls.between(jnp.concatenate([transition.features, transition.action]), jnp.concatenate([F, actor @ F]))
+
+    def squared_size(self) -> Array:
+        """zᵀz = ‖d‖²‖s‖² + (d·s)² + 2Σ d_i²·s_i²."""
+        both = self.d * self.s
+        return (self.d @ self.d) * (self.s @ self.s) + jnp.sum(both) ** 2 + 2 * (both @ both)
+
+
+def project_critic(theta: Float[Array, "z z"], z: Regressor, cost: Array, sigma: Array, alpha: Array) -> Array:
     """Θ − σ·z(Θ·z − Φ) / (α + zᵀz)."""
-    return z.subtracted(weights, sigma * (z.dot(weights) - cost) / (alpha + z.squared_size()))
+    d, s = z
+    theta = upper(theta)
+    # Summed in this order, each entry of Θ costs two fused operations here and two more in the step.
+    gain = sigma * (d @ (theta @ s) + s @ (theta @ d) - cost) / (alpha + z.squared_size())
+    return upper(theta - (gain * d)[:, None] * s - (gain * s)[:, None] * d)
 
 
 def project_actor(actor: Array, features: Array, target: Array, sigma: Array, alpha: Array) -> Array:
@@ -38,22 +62,12 @@ class Projection(Law):
     }
     ignores_first_sample: ClassVar = True
 
-    def _packed(self, weights: Weights) -> PyTree:
-        return PackedWeights.of(weights)
-
-    def update(self, weights: PyTree, memory: PyTree, transition: Transition) -> tuple[PyTree, PyTree]:
-        if isinstance(weights, Weights):
-            packed, memory = Projection.update(self, PackedWeights.of(weights), memory, transition)
-            return packed.unpacked(), memory
-        return self._step(weights, memory, transition, transition.sample > 0)
-
-    def _step(
-        self, weights: PackedWeights, memory: PyTree, transition: Transition, on: Array
-    ) -> tuple[PackedWeights, PyTree]:
+    def update(self, weights: Weights, memory: PyTree, transition: Transition) -> tuple[Weights, PyTree]:
         F = transition.next_features
-        z = Regressor((transition.features, transition.action), (F, weights.actor @ F))
-        weights = project_critic(weights, z, transition.cost, jnp.where(on, self.sigma_critic, 0), self.alpha_critic)
-        actor = project_actor(
-            weights.actor, F, weights.greedy_action(F), jnp.where(on, self.sigma_actor, 0), self.alpha_actor
+        sigma_critic, sigma_actor = (
+            jnp.where(transition.sample > 0, x, 0) for x in (self.sigma_critic, self.sigma_actor)
         )
-        return dataclasses.replace(weights, actor=actor), memory
+        z = Regressor.of(transition, weights.actor)
+        theta = project_critic(weights.theta, z, transition.cost, sigma_critic, self.alpha_critic)
+        target = Weights(theta, weights.actor).greedy_action(F)
+        return Weights(theta, project_actor(weights.actor, F, target, sigma_actor, self.alpha_actor)), memory

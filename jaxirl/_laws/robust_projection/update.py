@@ -1,17 +1,14 @@
 """The projection law with the usual protections of robust adaptive control. A protection of size 0 is off."""
 
-import dataclasses
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Float, PyTree
+from jaxtyping import Float
 
-from jaxirl._base.numerics import solve_any
+from jaxirl._base.numerics import solve_any, upper
 from jaxirl._base.types import Array
 from jaxirl._design.features import Features
-from jaxirl._laws.projection.packed import PackedWeights, Regressor
-from jaxirl._laws.projection.update import Projection, project_actor, project_critic
+from jaxirl._laws.projection.update import Projection, Regressor, project_actor, project_critic
 from jaxirl._laws.three_loops.update import Transition, Weights
 
 
@@ -22,7 +19,7 @@ class Anchor(eqx.Module):
         room: how far each entry of the critic's action block can move before that block could become singular.
     """
 
-    start: PackedWeights
+    start: Weights
     room: Float[Array, "m m"]
 
 
@@ -49,26 +46,26 @@ class RobustProjection(Projection):
         sizes = jnp.sqrt(jnp.outer(jnp.diag(block), jnp.diag(block)))
         # This is at most the least eigenvalue of the block, scaled to a unit diagonal.
         least = 1 / jnp.trace(solve_any(block / sizes, jnp.eye(m, dtype=block.dtype)))
-        return Anchor(PackedWeights.of(weights), jnp.triu(sizes * least / m) * (1 - jnp.eye(m, dtype=block.dtype) / 2))
+        return Anchor(weights, jnp.triu(sizes * least / m) * (1 - jnp.eye(m, dtype=block.dtype) / 2))
 
-    def _step(
-        self, weights: PackedWeights, memory: Anchor, transition: Transition, on: Array
-    ) -> tuple[PackedWeights, PyTree]:
+    def update(self, weights: Weights, memory: Anchor, transition: Transition) -> tuple[Weights, Anchor]:
         F = transition.next_features
+        f = len(F)
         start = memory.start
         change = jnp.sum((F - transition.features) ** 2)
         quiet = (self.dead_zone * self.noise) ** 2
-        share = jnp.where(on, 1 - quiet / jnp.where(quiet == 0, 1, jnp.maximum(change, quiet)), 0)
-
-        z = Regressor((transition.features, transition.action), (F, weights.actor @ F))
-        weights = project_critic(weights, z, transition.cost, share * self.sigma_critic, self.alpha_critic)
-        weights = jax.tree.map(lambda now, first: now + self.leakage * (first - now), weights, start)
-        corner = _within(weights.corner, start.corner, self.critic_bound, memory.room)
-        weights = dataclasses.replace(weights, corner=corner)
+        share = jnp.where(transition.sample > 0, 1 - quiet / jnp.where(quiet == 0, 1, jnp.maximum(change, quiet)), 0)
+        z = Regressor.of(transition, weights.actor)
+        theta = project_critic(weights.theta, z, transition.cost, share * self.sigma_critic, self.alpha_critic)
+        leaked = jax.tree.map(
+            lambda now, first: now + self.leakage * (first - now), Weights(theta, weights.actor), start
+        )
+        corner = _within(leaked.theta[f:, f:], start.theta[f:, f:], self.critic_bound, memory.room)
+        theta = upper(jax.lax.dynamic_update_slice(leaked.theta, corner, (f, f)))
         usual = start.actor @ F
-        target = _within(weights.greedy_action(F), usual, self.actor_bound, jnp.abs(usual))
-        actor = project_actor(weights.actor, F, target, share * self.sigma_actor, self.alpha_actor)
-        return dataclasses.replace(weights, actor=actor), memory
+        target = _within(Weights(theta, leaked.actor).greedy_action(F), usual, self.actor_bound, jnp.abs(usual))
+        actor = project_actor(leaked.actor, F, target, share * self.sigma_actor, self.alpha_actor)
+        return Weights(theta, actor), memory
 
 
 def _within(value: Array, centre: Array, bound: Array, size: Array) -> Array:

@@ -98,7 +98,6 @@ class Learner(eqx.Module):
 
     def in_user_units(self, weights: Weights) -> tuple[Float[Array, "z z"], Float[Array, "m f"]]:
         """(S, π)."""
-        weights = weights.unpacked()
         if self.scale is None:
             return weights.critic, weights.actor
         f = self.layout.size

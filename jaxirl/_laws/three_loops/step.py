@@ -114,24 +114,12 @@ class ThreeLoopStep(Policy):
         return super().order + sum(learner.layout.size for learner in self.learners.values())
 
     @property
-    def unrolls(self) -> bool:
-        return all(learner.law._unrolls for learner in self.learners.values())
-
-    @property
     def is_random(self) -> bool:
         return any(learner.is_random for learner in self.learners.values())
 
     def with_learners(self, change: Callable[[str, Learner], Learner]) -> Self:
         changed: Plain = {name: change(name, learner) for name, learner in self.learners.items()}
         return dataclasses.replace(self, **changed)
-
-    def packed(self, state: ControllerState) -> ControllerState:
-        return _with_weights(
-            state, {name: x.law._packed(state.loops[name].weights) for name, x in self.learners.items()}
-        )
-
-    def unpacked(self, state: ControllerState) -> ControllerState:
-        return _with_weights(state, {name: loop.weights.unpacked() for name, loop in state.loops.items()})
 
     def sound(self, first: ControllerState, last: ControllerState, limit: Array) -> Array:
         sound = jnp.asarray(True)
@@ -264,12 +252,6 @@ class ThreeLoopStep(Policy):
         if before.model_experience is not None:
             of_model = Experience(sensed.led_to["observer"], model_input - before.model_input)
         return last, Signals(model_state, u, model_input, u_observer, u_following, y, sensed.estimate, of_model), mu
-
-
-def _with_weights(state: ControllerState, weights: dict[str, Weights]) -> ControllerState:
-    return dataclasses.replace(
-        state, loops={name: dataclasses.replace(x, weights=weights[name]) for name, x in state.loops.items()}
-    )
 
 
 def _sense(layout: Features, last: Experience, error: Array, change: Array) -> tuple[Array, Array]:

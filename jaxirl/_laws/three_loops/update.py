@@ -41,7 +41,7 @@ class Weights(eqx.Module):
         return upper + upper.T
 
     def unpacked(self) -> "Weights":
-        """Themselves. A law may keep another form while it runs, which has this method too."""
+        """The weights with Θ as a square matrix, which they always have."""
         return self
 
     def squared_size(self) -> Array:
@@ -102,11 +102,6 @@ class Law(eqx.Module):
 
     bounds: ClassVar[dict[str, tuple[float, float]]] = {}
     ignores_first_sample: ClassVar[bool] = False
-    _unrolls: ClassVar[bool] = True
-
-    def _packed(self, weights: Weights) -> PyTree:
-        """The form in which a run carries the weights."""
-        return weights
 
     def _starved(self, memory: PyTree) -> Array:
         return jnp.asarray(False)

@@ -1,1 +1,0 @@
-"""The compiler: jaxpr rewriting, layouts, tiles and devices. It changes speed, and never a result."""

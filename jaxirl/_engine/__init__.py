@@ -1,0 +1,1 @@
+"""jaxpr → scalar graph → machine code, with the runs in the vector lanes. It knows nothing of control."""

@@ -1,0 +1,259 @@
+"""A schedule as LLVM's intermediate representation, with a function for each routine and a vector for each node."""
+
+import functools
+import struct
+
+import numpy as np
+
+from jaxirl._engine.elementwise import LIBRARY
+from jaxirl._engine.graph import BOOL, Address, Area, Store
+from jaxirl._engine.memory import Memory
+from jaxirl._engine.schedule import Routine, Schedule
+
+ARGUMENTS = "ptr %shared, ptr %own, ptr %result, ptr %scratch, ptr %rows"
+# For real, signed and unsigned numbers. `contract` lets a product and a sum become one instruction.
+_INSTRUCTIONS = {
+    "add": ("fadd contract", "add", "add"), "sub": ("fsub contract", "sub", "sub"),
+    "mul": ("fmul contract", "mul", "mul"), "div": ("fdiv", "sdiv", "udiv"), "rem": ("", "srem", "urem"),
+    "and": ("", "and", "and"), "or": ("", "or", "or"), "xor": ("", "xor", "xor"),
+    "shl": ("", "shl", "shl"), "shr": ("", "ashr", "lshr"),
+    "lt": ("fcmp olt", "icmp slt", "icmp ult"), "le": ("fcmp ole", "icmp sle", "icmp ule"),
+    "eq": ("fcmp oeq", "icmp eq", "icmp eq"), "ne": ("fcmp une", "icmp ne", "icmp ne"),
+}  # fmt: skip
+_KINDS = {"f": 0, "i": 1, "u": 2, "b": 2}
+_INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor", "ceil": "ceil", "rint": "rint"}
+
+
+@functools.cache
+def _scalar(dtype: np.dtype, in_memory: bool = False) -> str:
+    if dtype.kind == "f":
+        return "double" if dtype.itemsize == 8 else "float"
+    return "i1" if dtype == BOOL and not in_memory else f"i{8 * dtype.itemsize}"
+
+
+class Module:
+    """The text of each routine's function.
+
+    Attributes:
+        declarations: of the functions that it calls and does not define.
+        library: those among them that the C library must provide.
+        volatile: whether LLVM is kept from reordering loads and stores, which spares it most of its time.
+    """
+
+    def __init__(self, schedule: Schedule, memory: Memory, volatile: bool) -> None:
+        self.schedule = schedule
+        self.memory = memory
+        self.lanes = memory.lanes
+        self.volatile = volatile
+        self.declarations: dict[str, None] = {}
+        self.library: set[str] = set()
+        self.names = {routine: f"@routine{number}" for number, routine in enumerate(schedule.main.all())}
+        self.vector = functools.cache(self._vector)
+        self.literal = functools.cache(self._literal)
+        self.functions = {routine: _Function(self, routine).text() for routine in self.names}
+
+    def _vector(self, dtype: np.dtype, in_memory: bool = False) -> str:
+        scalar = _scalar(dtype, in_memory)
+        return scalar if self.lanes == 1 else f"<{self.lanes} x {scalar}>"
+
+    def _literal(self, node: int) -> str:
+        value = self.schedule.graph.constants[node]
+        text = str(int(value)) if value.dtype.kind != "f" else "0x" + struct.pack(">d", value).hex()
+        return text if self.lanes == 1 else f"splat ({_scalar(value.dtype)} {text})"
+
+    def mangled(self, dtype: np.dtype) -> str:
+        name = f"f{8 * dtype.itemsize}" if dtype.kind == "f" else _scalar(dtype)
+        return name if self.lanes == 1 else f"v{self.lanes}{name}"
+
+
+class _Function:
+    def __init__(self, module: Module, routine: Routine) -> None:
+        self.module = module
+        self.routine = routine
+        self.graph = module.schedule.graph
+        self.lanes = module.lanes
+        self.lines: list[str] = []
+        self.values: dict[int, str] = {}
+        self._rows: dict[tuple, str] = {}
+        self._order = "volatile " if module.volatile else ""
+
+    def let(self, instruction: str) -> str:
+        name = f"%v{len(self.lines)}"
+        self.lines.append(f"{name} = {instruction}")
+        return name
+
+    def text(self) -> str:
+        block = self.routine.block
+        lines = self.lines
+        lines += [f"define void {self.module.names[self.routine]}({ARGUMENTS}) nounwind {{", "start:", "br label %test"]
+        lines.append("test:")
+        if block.length is not None:
+            lines.append("%done = phi i64 [0, %start], [%more, %again]")
+            lines.append(f"%pass = sub i64 {block.length - 1}, %done" if block.reverse else "%pass = add i64 %done, 0")
+            going = self.let(f"icmp slt i64 %done, {block.length}")
+        else:
+            going = self.any(block.flags) if block.repeats else "true"
+        lines += [f"br i1 {going}, label %body, label %end", "body:"]
+        for item in self.routine.order:
+            if isinstance(item, int):
+                self.values[item] = self.compute(item)
+                if item in self.routine.exports:
+                    self.store(self.routine.exports[item], self.values[item])
+            elif isinstance(item, Store):
+                self.store(item.address, self.value(item.value))
+            else:
+                self.run(item)
+        lines += ["br label %again", "again:", *(["%more = add i64 %done, 1"] if block.length is not None else [])]
+        return "\n".join([*lines, f"br label {'%test' if block.is_loop else '%end'}", "end:", "ret void", "}"])
+
+    def any(self, flags: list[int]) -> str:
+        found = "false"
+        for flag in flags:
+            bits = self.let(f"bitcast {self.module.vector(BOOL)} {self.value(flag)} to i{self.lanes}")
+            found = self.let(f"or i1 {found}, {self.let(f'icmp ne i{self.lanes} {bits}, 0')}")
+        return found
+
+    def run(self, inner: Routine) -> None:
+        call = f"call void {self.module.names[inner]}({ARGUMENTS})"
+        if inner.block.is_loop:
+            self.lines.append(call)
+            return
+        flag = self.any(inner.block.flags)
+        n = len(self.lines)
+        self.lines += [
+            f"br i1 {flag}, label %take{n}, label %skip{n}",
+            f"take{n}:",
+            call,
+            f"br label %skip{n}",
+            f"skip{n}:",
+        ]
+
+    def value(self, node: int) -> str:
+        if node in self.values:
+            return self.values[node]
+        if node in self.graph.constants:
+            return self.module.literal(node)
+        return self.load(self.module.schedule.reloaded.get(node) or self.routine.imports[node])
+
+    def lane(self, vector: str, kind: str, lane: int) -> str:
+        return vector if self.lanes == 1 else self.let(f"extractelement {kind} {vector}, i32 {lane}")
+
+    def joined(self, parts: list[str], scalar: str) -> str:
+        """One for each lane, or one for all."""
+        if self.lanes == 1:
+            return parts[0]
+        kind = f"<{self.lanes} x {scalar}>"
+        found = "poison"
+        for lane, part in enumerate(parts):
+            found = self.let(f"insertelement {kind} {found}, {scalar} {part}, i32 {lane}")
+        if len(parts) == 1:
+            return self.let(f"shufflevector {kind} {found}, {kind} poison, <{self.lanes} x i32> zeroinitializer")
+        return found
+
+    def pointers(self, address: Address) -> list[str]:
+        """One for all lanes, or one for each if the row can differ between them."""
+        column, first, index, step = address
+        name, start, stride, dtype = self.module.memory[column]
+        base = f"%{name}"
+        start += first * stride
+        if index is None:
+            return [self.let(f"getelementptr i8, ptr {base}, i64 {start}")]
+        found = []
+        for lane in range(1 if self.graph.operations[index] == "counter" else self.lanes):
+            if (key := (base, index, step * stride, lane)) not in self._rows:
+                row = "%pass"
+                if self.graph.operations[index] != "counter":
+                    kind = self.module.vector(self.graph.dtypes[index])
+                    row = self.let(f"sext i32 {self.lane(self.value(index), kind, lane)} to i64")
+                self._rows[key] = self.let(
+                    f"getelementptr i8, ptr {base}, i64 {self.let(f'mul i64 {row}, {step * stride}')}"
+                )
+            within = 0 if column.area is Area.SHARED else lane * dtype.itemsize
+            found.append(self.let(f"getelementptr i8, ptr {self._rows[key]}, i64 {start + within}"))
+        return found
+
+    def load(self, address: Address) -> str:
+        column = address.column
+        dtype = self.module.memory[column].dtype
+        pointers = self.pointers(address)
+        kind = self.module.vector(dtype, True)
+        if len(pointers) == 1 and column.area is not Area.SHARED:
+            found = self.let(f"load {self._order}{kind}, ptr {pointers[0]}, align {dtype.itemsize}")
+        else:
+            scalar = _scalar(dtype, True)
+            found = self.joined([self.let(f"load {scalar}, ptr {each}") for each in pointers], scalar)
+        if column.dtype != BOOL:
+            return found
+        return self.let(f"icmp {'slt' if column.area is Area.SCRATCH else 'ne'} {kind} {found}, zeroinitializer")
+
+    def store(self, address: Address, value: str) -> None:
+        column = address.column
+        dtype = self.module.memory[column].dtype
+        kind = self.module.vector(dtype, True)
+        if column.dtype == BOOL:
+            value = self.let(
+                f"{'sext' if column.area is Area.SCRATCH else 'zext'} {self.module.vector(BOOL)} {value} to {kind}"
+            )
+        pointers = self.pointers(address)
+        if len(pointers) == 1:
+            self.lines.append(f"store {self._order}{kind} {value}, ptr {pointers[0]}, align {dtype.itemsize}")
+            return
+        for lane, pointer in enumerate(pointers):
+            self.lines.append(
+                f"store {self._order}{_scalar(dtype, True)} {self.lane(value, kind, lane)}, ptr {pointer}"
+            )
+
+    def call(self, name: str, result: str, kind: str, *arguments: str) -> str:
+        self.module.declarations[f"declare {result} @{name}({', '.join(kind for _ in arguments)})"] = None
+        return self.let(f"call {result} @{name}({', '.join(f'{kind} {each}' for each in arguments)})")
+
+    def compute(self, node: int) -> str:
+        graph = self.graph
+        module = self.module
+        operation = graph.operations[node]
+        if operation == "load":
+            return self.load(graph.addresses[node])
+        values = [*map(self.value, graph.operands[node])]
+        dtype = graph.dtypes[graph.operands[node][-1]]
+        kind = module.vector(dtype)
+        if operation in _INSTRUCTIONS and (instruction := _INSTRUCTIONS[operation][_KINDS[dtype.kind]]):
+            return self.let(f"{instruction} {kind} {values[0]}, {values[1]}")
+        if operation in _INTRINSICS:
+            return self.call(f"llvm.{_INTRINSICS[operation]}.{module.mangled(dtype)}", kind, kind, *values)
+        match operation:
+            case "copy":
+                return values[0]
+            case "select":
+                return self.let(f"select {module.vector(BOOL)} {values[0]}, {kind} {values[1]}, {kind} {values[2]}")
+            case "neg":
+                return self.let(
+                    f"fneg {kind} {values[0]}" if dtype.kind == "f" else f"sub {kind} zeroinitializer, {values[0]}"
+                )
+            case "bitcast":
+                return self.let(f"bitcast {kind} {values[0]} to {module.vector(graph.dtypes[node])}")
+            case "convert":
+                return self.convert(values[0], dtype, graph.dtypes[node])
+        assert operation in (*LIBRARY, "rem")
+        name = ("fmod" if operation == "rem" else operation) + ("f" if dtype.itemsize == 4 else "")
+        module.library.add(name)
+        scalar = _scalar(dtype)
+        each = [
+            self.call(name, scalar, scalar, *(self.lane(x, kind, lane) for x in values)) for lane in range(self.lanes)
+        ]
+        return self.joined(each, scalar)
+
+    def convert(self, value: str, old: np.dtype, new: np.dtype) -> str:
+        module = self.module
+        before, after = module.vector(old), module.vector(new)
+        if before == after:
+            return value
+        if old.kind == "f" and new.kind != "f":
+            name = f"llvm.fpto{'s' if new.kind == 'i' else 'u'}i.sat.{module.mangled(new)}.{module.mangled(old)}"
+            return self.call(name, after, before, value)
+        if new.kind == "f" and old.kind != "f":
+            instruction = "sitofp" if old.kind == "i" else "uitofp"
+        elif new.itemsize < old.itemsize:
+            instruction = "fptrunc" if new.kind == "f" else "trunc"
+        else:
+            instruction = {"f": "fpext", "i": "sext"}.get(old.kind, "zext")
+        return self.let(f"{instruction} {before} {value} to {after}")

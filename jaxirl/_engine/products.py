@@ -1,0 +1,64 @@
+"""Matrix products, entry by entry where they are small or sparse, and as a loop over rows where they are not."""
+
+import math
+
+import numpy as np
+
+from jaxirl._base.types import Plain
+from jaxirl._engine.flow import Flow
+from jaxirl._engine.values import Entries, Value, as_entries
+
+# A loop is taken for a product of at least so many terms, if it makes the code this many times as short.
+_MANY_TERMS, _SHORTER = 1500, 3
+
+
+def _written_out(flow: Flow, left: np.ndarray, right: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """Each row of one times each row of the other."""
+    zero = flow.zero(dtype)
+    apply = flow.graph.apply
+    found = np.full((len(left), len(right)), zero)
+    others = right.tolist()
+    present = right != zero
+    for i, row in enumerate(left):
+        places = np.flatnonzero(row != zero)
+        factors = list(zip(places.tolist(), row[places].tolist(), strict=True))
+        for j in np.flatnonzero(present[:, places].any(axis=1)):
+            other = others[j]
+            found[i, j] = flow.total([apply("mul", dtype, x, other[k]) for k, x in factors if other[k] != zero], dtype)
+    return found
+
+
+def _product(flow: Flow, left: np.ndarray, right: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    if len(left) < len(right):
+        return _product(flow, right, left, dtype).T
+    zero = flow.zero(dtype)
+    # Rows that are nearly empty cost little as they are, and keep their zeros.
+    full = np.sum(left != zero, axis=1) > left.shape[1] / _SHORTER
+    terms = np.sum(left[full] != zero, axis=0) @ np.sum(right != zero, axis=0)
+    if terms < max(_MANY_TERMS, _SHORTER * (left[full].size + right.size + full.sum() * len(right))):
+        return _written_out(flow, left, right, dtype)
+
+    def one_row(_: list[Value], rows: list[Entries]) -> tuple[list[Value], list[Value]]:
+        return [], [Entries(_written_out(flow, rows[0].data[None], right, dtype)[0], dtype)]
+
+    found = np.empty((len(left), len(right)), np.int64)
+    found[~full] = _written_out(flow, left[~full], right, dtype)
+    found[full] = flow.entries(flow.scan(one_row, [], [Entries(left[full], dtype)], int(full.sum()))[1][0]).data
+    found[:, np.all(right == zero, axis=1)] = zero
+    return found
+
+
+def dot_general(flow: Flow, parameters: Plain, a: Entries, b: Entries) -> Entries:
+    dtype = np.dtype(parameters["preferred_element_type"] or a.dtype)
+    summed, batch = parameters["dimension_numbers"]
+    batch_shape = [a.shape[axis] for axis in batch[0]]
+    shape = list(batch_shape)
+    matrices = []
+    for side, value in enumerate((a, b)):
+        free = [axis for axis in range(len(value.shape)) if axis not in (*summed[side], *batch[side])]
+        sizes = [math.prod(value.shape[axis] for axis in axes) for axes in (batch[side], free, summed[side])]
+        matrices.append(
+            flow.nodes(flow.converted(value, dtype)).transpose((*batch[side], *free, *summed[side])).reshape(sizes)
+        )
+        shape += [value.shape[axis] for axis in free]
+    return as_entries([_product(flow, left, right, dtype) for left, right in zip(*matrices, strict=True)], shape, dtype)
