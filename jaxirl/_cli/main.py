@@ -1,5 +1,6 @@
 """The entry point: exit statuses, and the settings that suit a process of its own."""
 
+import gc
 import io
 import os
 import shlex
@@ -16,6 +17,8 @@ from jaxirl._base.text import printable
 from jaxirl._base.wording import ON_COMMAND_LINE, TYPED_COMMAND
 from jaxirl._cli.commands import app
 from jaxirl._cli.output import INTERRUPTED
+
+_OBJECTS_BETWEEN_COLLECTIONS = 500_000
 
 
 def _tell(text: Any) -> None:
@@ -59,7 +62,10 @@ def main() -> None:
     # The matrices here are small: BLAS threads would only fight the study's own for the cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     cache_through_environment()
+    # Importing and tracing make millions of objects that last, and looking through them for cycles only takes time.
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     status = execute(sys.argv[1:])
+    gc.freeze()
     try:
         sys.stdout.flush()
     except OSError as error:

@@ -15,13 +15,16 @@ from jaxirl._engine.memory import ALIGNMENT, Memory
 from jaxirl._engine.program import Program
 
 _MOST_SCRATCH = 2**31
-_SMALL_STEP = 2000
+_SMALL_STEP = 300
+# In bytes. On the stack the state lies beside what LLVM spills, and the two never fight over a line of the cache.
+_MOST_ON_STACK = 2**18
 # XLA takes numbers too small for full precision as zero, and some processors are a hundred times slower on them.
 _FLUSH_TO_ZERO = 0x8040
 _IS_X86 = platform.machine().lower() in ("x86_64", "amd64")
 _ENTRY = """
-define void @tiles(ptr %shared, ptr %owns, ptr %results, ptr %scratch, ptr %rows, i64 %count) {{
+define void @tiles(ptr %shared, ptr %owns, ptr %results, ptr %heap, ptr %rows, i64 %count) {{
 start:
+  %scratch = {scratch_place}
   {flush}
   br label %tile
 tile:
@@ -56,14 +59,12 @@ def _features() -> binding.FeatureMap:
 
 
 def lanes_for(program: Program) -> int:
-    """Two vectors of runs hide the wait for each result, but a large step's state then falls out of the cache."""
+    """Two vectors of runs hide the wait for each result, but a larger step then runs out of registers."""
     vector = 64 if _features().get("avx512f") else 32 if _features().get("avx") else 16
     main = max(program.schedule.main.all(), key=lambda routine: routine.passes * len(routine.order))
     dtypes = [program.schedule.graph.dtypes[node] for node in main.computed]
     itemsize = 4 if dtypes.count(np.dtype(np.float32)) > dtypes.count(np.dtype(np.float64)) else 8
-    import os
-
-    return vector // itemsize * int(os.environ.get("WIDE", 2 if len(dtypes) < _SMALL_STEP else 1))
+    return vector // itemsize * (2 if len(dtypes) < _SMALL_STEP else 1)
 
 
 def _machine(optimisation: int) -> binding.TargetMachine:
@@ -73,7 +74,12 @@ def _machine(optimisation: int) -> binding.TargetMachine:
 
 
 def _object_code(text: str, optimisation: int) -> bytes:
-    return _machine(optimisation).emit_object(binding.parse_assembly(text))
+    # LLVM's scheduler would lift loads far from their uses, and then spill them. The option holds for the process.
+    binding.set_option("jaxirl", "-enable-misched=false")
+    try:
+        return _machine(optimisation).emit_object(binding.parse_assembly(text))
+    finally:
+        binding.set_option("jaxirl", "-enable-misched=true")
 
 
 class CpuCode:
@@ -88,8 +94,12 @@ class CpuCode:
         self._engine = binding.create_mcjit_compiler(binding.parse_assembly(""), _machine(0))
         if missing := [name for name in module.library if not binding.address_of_symbol(name)]:
             raise Unsupported(f"the C library's {missing[0]} was not found")
+        size = self.memory.used["scratch"]
         entry = _ENTRY.format(
             **self.memory.sizes(),
+            scratch_place=f"alloca [{size} x i8], align {ALIGNMENT}"
+            if size < _MOST_ON_STACK
+            else "bitcast ptr %heap to ptr",
             arguments=ARGUMENTS,
             flush=_FLUSH if _IS_X86 else "",
             restore="call void @llvm.x86.sse.ldmxcsr(ptr %usual)" if _IS_X86 else "",

@@ -11,18 +11,18 @@ from jaxirl._base.types import Array
 
 
 def _solve(matrix: Float[Array, "n n"], right: Float[Array, "n k"]) -> Float[Array, "n k"]:
-    """Gauss–Jordan elimination with partial pivoting.
+    """Gauss–Jordan elimination. Adding the unused rows to the pivot's takes the place of swapping, as in `solve_any`.
 
     Each pass clears the first column and drops it, and moves the pivot's row to the end, so all passes are alike.
     """
     n = len(matrix)
 
     def eliminate(rows: Array, unused: Array) -> tuple[Array, None]:
-        order = np.arange(n, dtype=np.int32)
-        is_pivot = (order == lax.argmax(jnp.where(order < unused, jnp.abs(rows[:, 0]), -1), 0, np.int32))[:, None]
-        pivot = jnp.sum(jnp.where(is_pivot, rows, 0), axis=0)
+        column = jnp.where(np.arange(n, dtype=np.int32) < unused, rows[:, 0], 0)
+        own = jnp.where(column[:1] < 0, -1, 1).astype(rows.dtype)
+        pivot = jnp.concatenate([own, column[1:] * (1 / jnp.max(jnp.abs(column)))]) @ rows
         pivot = pivot[1:] * (1 / pivot[0])
-        others = jnp.where(is_pivot, rows[0], rows)[1:]
+        others = rows[1:]
         rest = jnp.concatenate([others[:, 1:] - others[:, :1] * pivot, pivot[None]])
         return jnp.concatenate([rest[:, : n - 1], jnp.zeros_like(rest[:, :1]), rest[:, n - 1 :]], axis=1), None
 

@@ -126,8 +126,15 @@ class Flow(Algebra):
             for rows, y in zip(stacked, ys, strict=True):
                 self.put_row(rows, self.entries(y), 0, counter)
             self._update([held[number] for number in moving], [after[number] for number in moving])
+            last = {number: self.flat(self.entries(after[number])) for number in moving}
         self.replaceable.difference_update(held)
-        return state(), list(stacked)
+        final = state()
+        for number in moving if length else ():
+            # What every pass sets to the same value need not be stored at all, unless the next pass reads it.
+            pairs = zip(self.flat(self.entries(final[number])), last[number], strict=True)
+            nodes = [new if self.graph.homes[new].depth < block.depth else loaded for loaded, new in pairs]
+            final[number] = as_entries(nodes, final[number].shape, final[number].dtype)
+        return final, list(stacked)
 
     def repeat(
         self,

@@ -47,7 +47,7 @@ def ptx(program: Program) -> str:
         raise Unsupported("its state is too large for one kernel on a GPU")
     kernel = _KERNEL.format(**memory.sizes(), threads=_THREADS, arguments=ARGUMENTS)
     inlined = [
-        text.replace("define ", "define internal ").replace("nounwind", "alwaysinline")
+        text.replace("define ", "define internal ").replace("alignstack(64)", "alwaysinline")
         for text in module.functions.values()
     ]
     binding.initialize_all_targets()

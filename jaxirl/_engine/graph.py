@@ -179,9 +179,9 @@ class Graph:
             return simpler
         if operation == "product":
             operation = "mul"
-        if operation in _COMMUTATIVE and operands[0] > operands[1]:
-            operands = operands[::-1]
-        key = operation, dtype, operands
+        # The operands keep their order, in which they will be computed: a sum so far comes before its next term.
+        is_turned = operation in _COMMUTATIVE and operands[0] > operands[1]
+        key = operation, dtype, operands[::-1] if is_turned else operands
         if (node := self._known.get(key)) is not None:
             return node
         home = self.root

@@ -6,8 +6,8 @@ import struct
 import numpy as np
 
 from jaxirl._engine.elementwise import LIBRARY
-from jaxirl._engine.graph import BOOL, Address, Area, Store
-from jaxirl._engine.memory import Memory
+from jaxirl._engine.graph import BOOL, Address, Area, Column, Store
+from jaxirl._engine.memory import ALIGNMENT, Memory
 from jaxirl._engine.schedule import Routine, Schedule
 
 ARGUMENTS = "ptr %shared, ptr %own, ptr %result, ptr %scratch, ptr %rows"
@@ -85,7 +85,11 @@ class _Function:
     def text(self) -> str:
         block = self.routine.block
         lines = self.lines
-        lines += [f"define void {self.module.names[self.routine]}({ARGUMENTS}) nounwind {{", "start:", "br label %test"]
+        lines += [
+            f"define void {self.module.names[self.routine]}({ARGUMENTS}) nounwind alignstack(64) {{",
+            "start:",
+            "br label %test",
+        ]
         lines.append("test:")
         if block.length is not None:
             lines.append("%done = phi i64 [0, %start], [%more, %again]")
@@ -172,13 +176,16 @@ class _Function:
             found.append(self.let(f"getelementptr i8, ptr {self._rows[key]}, i64 {start + within}"))
         return found
 
+    def alignment(self, column: Column, dtype: np.dtype) -> int:
+        return min(dtype.itemsize * self.lanes, ALIGNMENT) if column.area is Area.SCRATCH else dtype.itemsize
+
     def load(self, address: Address) -> str:
         column = address.column
         dtype = self.module.memory[column].dtype
         pointers = self.pointers(address)
         kind = self.module.vector(dtype, True)
         if len(pointers) == 1 and column.area is not Area.SHARED:
-            found = self.let(f"load {self._order}{kind}, ptr {pointers[0]}, align {dtype.itemsize}")
+            found = self.let(f"load {self._order}{kind}, ptr {pointers[0]}, align {self.alignment(column, dtype)}")
         else:
             scalar = _scalar(dtype, True)
             found = self.joined([self.let(f"load {scalar}, ptr {each}") for each in pointers], scalar)
@@ -196,7 +203,9 @@ class _Function:
             )
         pointers = self.pointers(address)
         if len(pointers) == 1:
-            self.lines.append(f"store {self._order}{kind} {value}, ptr {pointers[0]}, align {dtype.itemsize}")
+            self.lines.append(
+                f"store {self._order}{kind} {value}, ptr {pointers[0]}, align {self.alignment(column, dtype)}"
+            )
             return
         for lane, pointer in enumerate(pointers):
             self.lines.append(

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float
 
 from jaxirl._base.types import Array
@@ -18,7 +19,7 @@ _BLOCK = 2048
 
 
 def reached(time: Array, moment: Array) -> Array:
-    return time >= moment - _ROUNDING * jnp.finfo(time.dtype).eps * jnp.abs(moment)  # Never, for an infinite moment.
+    return time >= moment - _ROUNDING * np.finfo(time.dtype).eps * abs(moment)  # Never, for an infinite moment.
 
 
 def scored_from(steps: int) -> int:

@@ -12,14 +12,14 @@ from jaxirl._laws.three_loops.update import Law, Transition, Weights
 
 
 class Regressor(NamedTuple):
-    """z = φ(Z) − φ(Z′), which is never formed. With d = Z − Z′ and s = (Z + Z′)/2 its entries are d_i·s_j + s_i·d_j."""
+    """z = φ(Z) − φ(Z′), which is never formed. Its entries are (d_i·s_j + s_i·d_j)/2, with d = Z − Z′, s = Z + Z′."""
 
     d: Float[Array, " z"]
     s: Float[Array, " z"]
 
     @classmethod
     def between(cls, Z: Float[Array, " z"], next_Z: Float[Array, " z"]) -> "Regressor":
-        return cls(Z - next_Z, (Z + next_Z) / 2)
+        return cls(Z - next_Z, Z + next_Z)
 
     @classmethod
     def of(cls, transition: Transition, actor: Float[Array, "m f"]) -> "Regressor":
@@ -27,9 +27,9 @@ class Regressor(NamedTuple):
         return cls.between(jnp.concatenate([transition.features, transition.action]), jnp.concatenate([F, actor @ F]))
 
     def squared_size(self) -> Array:
-        """zᵀz = ‖d‖²‖s‖² + (d·s)² + 2Σ d_i²·s_i²."""
+        """zᵀz = (‖d‖²‖s‖² + (d·s)² + 2Σ d_i²·s_i²)/4."""
         both = self.d * self.s
-        return (self.d @ self.d) * (self.s @ self.s) + jnp.sum(both) ** 2 + 2 * (both @ both)
+        return ((self.d @ self.d) * (self.s @ self.s) + jnp.sum(both) ** 2 + 2 * (both @ both)) / 4
 
 
 def project_critic(theta: Float[Array, "z z"], z: Regressor, cost: Array, sigma: Array, alpha: Array) -> Array:
@@ -37,7 +37,8 @@ def project_critic(theta: Float[Array, "z z"], z: Regressor, cost: Array, sigma:
     d, s = z
     theta = upper(theta)
     # Summed in this order, each entry of Θ costs two fused operations here and two more in the step.
-    gain = sigma * (d @ (theta @ s) + s @ (theta @ d) - cost) / (alpha + z.squared_size())
+    value = jnp.sum(d * (theta @ s) + s * (theta @ d)) / 2
+    gain = sigma / 2 * (value - cost) / (alpha + z.squared_size())
     return upper(theta - (gain * d)[:, None] * s - (gain * s)[:, None] * d)
 
 
