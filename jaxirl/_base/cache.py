@@ -81,7 +81,7 @@ def cache_through_environment() -> None:
 
 
 def use_compilation_cache(folder: str | os.PathLike[str] | None = None) -> Path:
-    """Keep compiled programs on disk, up to 1 GiB, so that a new process need not wait for them.
+    """Keep the programs that XLA compiles on disk, up to 1 GiB, so that a new process need not wait for them.
 
     This changes JAX's settings for the whole process. JAX runs what it finds there, so keep the folder to yourself.
 
