@@ -150,7 +150,9 @@ def latency() -> None:
         ]
         imports, *times = np.min(turns, axis=0)
         rows = {"importing JAX, Equinox, xarray and pyplot": f"{imports:.1f} s"}
-        rows |= {f"first {name}": f"{x:.1f} s, {x / imports:.1f} times that" for name, x in zip(commands, times, strict=True)}
+        rows |= {
+            f"first {name}": f"{x:.1f} s, {x / imports:.1f} times that" for name, x in zip(commands, times, strict=True)
+        }
         large = first("run", "--plant", "large.json", "--law", "least-squares")
         rows["first least-squares run of 30 states"] = f"{large:.1f} s"
         rows["`jaxirl --help`"] = f"{seconds('-m', 'jaxirl', '--help'):.2f} s"

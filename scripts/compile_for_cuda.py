@@ -58,7 +58,9 @@ def registers_and_spills(code: str) -> str:
     ptxas = shutil.which("ptxas", path=beside) or "ptxas"
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "runs.ptx").write_text(code)
-        said = subprocess.run([ptxas, "-v", "-arch=sm_80", "runs.ptx"], cwd=folder, check=True, capture_output=True, text=True)
+        said = subprocess.run(
+            [ptxas, "-v", "-arch=sm_80", "runs.ptx"], cwd=folder, check=True, capture_output=True, text=True
+        )
     registers, spills = (int(re.findall(x, said.stderr)[0]) for x in (r"(\d+) registers", r"(\d+) bytes spill stores"))
     return f"{registers} | {spills:,}"
 

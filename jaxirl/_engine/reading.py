@@ -124,7 +124,7 @@ class Reader(Flow):
         return [*map(of, jaxpr.outvars)]
 
     def _fitted(self, equation: core.JaxprEqn, value: Value, aval: Any) -> Value:
-        """A choice whose result is known can have left out the operand that gave it its shape. Nothing else may differ."""
+        """A choice whose result is known may lack the operand that gave it its shape. Nothing else may differ."""
         if equation.primitive.name != "select_n" or value.dtype != aval.dtype:
             raise Unsupported(f"there is no rule for this form of {equation.primitive.name}")
         return self.entries(value).rearranged(lambda array: np.broadcast_to(array, aval.shape))

@@ -170,7 +170,7 @@ def once(function: Callable[..., PyTree], *arguments: PyTree) -> tuple[PyTree, s
 
 
 def _on_own_thread(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
-    """Call what may compile or take long. Ctrl-C still returns at once, but Python waits for the thread before it exits.
+    """Call what may compile or take long. Ctrl-C returns at once, but Python waits for the thread before it exits.
 
     On the main thread JAX would abandon its compiler, which then crashes the interpreter as that shuts down.
     """

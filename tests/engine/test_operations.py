@@ -55,9 +55,7 @@ SMOOTH = [
     lambda a, b: jnp.einsum("ij,ij->i", a, b) * jnp.einsum("ji,kj->ik", a, b) + jnp.unstack(a, axis=1)[1],
     lambda a, b: jnp.tile(a[0, :1], 3) + jnp.split(b, [1])[0] + jnp.maximum(a, b) * jnp.minimum(a, 0.3),
     lambda a, b: a.at[jnp.argmax(b[0])].set(b[2]).at[whole(b[1]), np.arange(3, dtype=np.int32)].add(a[1]),
-    lambda a, b: (
-        b[whole(a[0])] + a[:, np.array([2, 2, 0])]
-    ),
+    lambda a, b: b[whole(a[0])] + a[:, np.array([2, 2, 0])],
     lambda a, b: jnp.take_along_axis(a, whole(b) % 3, 1) + b.at[whole(a[1])].get(mode="fill", fill_value=7),
     lambda a, b: lax.dynamic_update_slice(a, lax.dynamic_slice(b, whole(a[0, :2]), (2, 1)), whole(b[0, :2])),
     lambda a, b: lax.switch(jnp.argmin(a[0]), [jnp.sin, lambda x: x - a, lambda x: x], b),
@@ -76,14 +74,23 @@ ROUGH = [
     lambda a, b: halved(a) + jax.vmap(halved)(a + b),
     lambda a, b: jnp.floor(3 * a) + jnp.ceil(b) + jnp.round(whole(a).astype(a.dtype) / 2) + jnp.sign(b) + lax.rem(a, b),
     lambda a, b: lax.round(whole(a).astype(a.dtype) / 2) + ((a >= b) ^ (a != a)).astype(a.dtype),
-    lambda a, b: (lax.div(whole(a), whole(b)) + lax.rem(whole(b), whole(a)) + abs(whole(a)) * -jnp.sign(whole(b))).astype(a.dtype),
-    lambda a, b: ((whole(a) << whole(8 * b)) % 9 + (whole(a) >> whole(b)) + (lax.shift_right_logical(whole(b), whole(a)) & 7)).astype(a.dtype),
-    lambda a, b: (lax.bitcast_convert_type(jnp.where(a == a, whole(a).astype(np.float32), 0), np.uint32) % 11 + whole(b, np.uint8).astype(np.uint32)).astype(a.dtype),
-    lambda a, b: sum(jnp.searchsorted(np.array([-1, 0, 0.5], a.dtype), b, side) for side in ("left", "right")).astype(a.dtype),
+    lambda a, b: (
+        lax.div(whole(a), whole(b)) + lax.rem(whole(b), whole(a)) + abs(whole(a)) * -jnp.sign(whole(b))
+    ).astype(a.dtype),
+    lambda a, b: (
+        (whole(a) << whole(8 * b)) % 9 + (whole(a) >> whole(b)) + (lax.shift_right_logical(whole(b), whole(a)) & 7)
+    ).astype(a.dtype),
+    lambda a, b: (
+        lax.bitcast_convert_type(jnp.where(a == a, whole(a).astype(np.float32), 0), np.uint32) % 11
+        + whole(b, np.uint8).astype(np.uint32)
+    ).astype(a.dtype),
+    lambda a, b: sum(jnp.searchsorted(np.array([-1, 0, 0.5], a.dtype), b, side) for side in ("left", "right")).astype(
+        a.dtype
+    ),
     lambda a, b: a.at[np.array([0, 2])].multiply(b[:2]),
     lambda a, b: 0 * a + lax.stop_gradient(b) + lax.iota(a.dtype, 3),
     *(lambda a, b, name=name: getattr(lax, name)(a) for name in LIBRARY if name not in ("pow", "atan2")),
-]  # fmt: skip
+]
 
 
 def compared(function, shared, runs, tolerance):

@@ -96,7 +96,7 @@ def frozen_loop(plan: Plan, specification: Specification) -> System | None:
 
 
 def closed_round_model(learners: Plain, plan: Plan) -> System:
-    """Its states are the model's, then each loop's last features and action in the order of their names, then others."""
+    """Its states are the model's, then each loop's last features and action, sorted by name, then the others."""
     wiring = Wiring.bare(plan.model.sampled(plan.dt), plan.dt, plan.tracked)
     controller = ThreeLoops(wiring, **learners, total=frozenset()).as_system()
     return feedback.closed(feedback.as_measured(plan.model, plan.declared.delay, plan.dt), controller, plan.tracked)
