@@ -28,7 +28,9 @@ def test_ctrl_c_during_compilation_ends_a_script_cleanly(tmp_path):
 import os, signal, threading, jax, jaxirl
 def interrupt(event, **_):
     if "compile_requests" in event and threading.current_thread() is not threading.main_thread():
-        threading.Timer(0.05, os.kill, (os.getpid(), signal.SIGINT)).start()
+        if once.acquire(blocking=False):
+            threading.Timer(0.05, os.kill, (os.getpid(), signal.SIGINT)).start()
+once = threading.Lock()
 signal.signal(signal.SIGINT, signal.default_int_handler)
 scenario = jaxirl.Scenario(law="frozen")
 scenario.build()

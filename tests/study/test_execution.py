@@ -161,7 +161,6 @@ GRID = {"sigma": [0.2, 0.9, 1.4], "alpha": [1.0, 30.0], "Q": [0.05, 0.1]}
 
 def test_a_cell_is_the_same_alone_in_a_sweep_and_after_an_interruption(tmp_path, monkeypatch):
     options, write = SMALL | {"runs": 10, "sweep": GRID}, Store.write
-    monkeypatch.setattr(layouts, "WORTH_COMPILING", 0)
     whole = jaxirl.study(**options).data
     alone = jaxirl.study(sigma=0.9, alpha=30.0, Q=0.1, **SMALL | {"runs": 10}).data
     xr.testing.assert_allclose(whole.sel(sigma=0.9, alpha=30, Q=0.1, drop=True), alone, rtol=1e-9, atol=0)
