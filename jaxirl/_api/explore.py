@@ -42,7 +42,7 @@ class Explorer:
         self._labels = scenario._specification.labels
         simulation = self._adjustable.simulation
         quick = is_linear(simulation) and loop_size(simulation) <= _QUICK_LOOP_STATES
-        self._stability = quick or bool(simulation.requirements.stable)
+        self._stability = quick or simulation.requirements.of_the_loop
         self.sliders = {name: _slider(ipywidgets, name, slider) for name, slider in self._adjustable.sliders.items()}
         self._sentence = ipywidgets.HTML()
         self._picture = ipywidgets.Image(format="png", layout={"max_width": "44rem"})

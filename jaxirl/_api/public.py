@@ -16,6 +16,7 @@ from jaxirl._api.stress import Stress, stress
 from jaxirl._api.study import study
 from jaxirl._api.study_result import Study
 from jaxirl._api.tuning import Tuning, tune
+from jaxirl._api.verification import Verification, verify
 from jaxirl._base.cache import use_compilation_cache
 from jaxirl._base.errors import InputError, StorageError
 from jaxirl._laws.public import CustomController, Law, Transition, Weights
@@ -29,4 +30,5 @@ __all__ = [
     "compare", "contraction", "inspect", "load", "run", "runs_needed", "simulate", "stress", "study", "tune",
     "CustomController", "Margins", "ParametricPlant", "margins",
     "Check", "Explorer", "check", "explore", "use_compilation_cache",
+    "Verification", "verify",
 ]  # fmt: skip

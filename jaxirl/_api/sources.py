@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Protocol, TypeAlias
 
@@ -111,7 +112,12 @@ def controller_settings(source: ControllerSource) -> tuple[Plain, CustomControll
         raise InputError(f"controller: {source.__name__} is a class. Give an instance, as in {source.__name__}().")
     if isinstance(source, CustomController):
         return {"function": function_name(source)}, source
-    return {"D": float(source)} if isinstance(source, int | float) else plant_settings("controller", source), None
+    if isinstance(source, int | float):
+        return {"D": float(source)}, None
+    # These are the names that `to_control` gives.
+    *outputs, last = getattr(source, "input_labels", None) or [""]
+    is_exported = outputs and re.fullmatch(r"r\[\d+\]|.+_reference", last)
+    return plant_settings("controller", source) | ({"reads": "outputs and reference"} if is_exported else {}), None
 
 
 def listed_settings(plants: list[Plain], wholes: list[bool], nominal: Plain) -> list[Plain]:

@@ -16,7 +16,7 @@ from jaxirl._scenario.identity import function_digests
 from jaxirl._scenario.specification import Specification
 from jaxirl._scenario.values import plain
 
-_READ = ("plant", "model", "reference", "simulation", "learning", "imperfections")
+_READ = ("plant", "model", "reference", "simulation", "learning", "imperfections", "disturbances")
 _ALSO_READ = ("requirements.tolerance", "controller.dt")
 _UNREAD = (*RATES, "simulation.seed", "input_resolution", "input_gain", "added_delay")
 
@@ -29,6 +29,7 @@ def quietly() -> Iterator[None]:
 
 
 def design_of(specification: Specification) -> Design:
+    specification = specification.designed_for
     shown = specification.updated(dict.fromkeys(_UNREAD) | {"learning.law": specification.settings.law})
     with blaming_extremes(specification.data):
         shared = _design(shown.only(*_READ, *_ALSO_READ), tuple(function_digests(specification).values()))

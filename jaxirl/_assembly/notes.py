@@ -1,6 +1,6 @@
 """Notes on the task, and on whatever was given and changes nothing."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from jaxirl._base.programs import unused_entries
 from jaxirl._laws.registry import law_of
 from jaxirl._loop.simulation import Simulation
 from jaxirl._plants.build import build_plants
+from jaxirl._plants.disturbances import PREFIX
 from jaxirl._plants.reference import reached
 from jaxirl._scenario import usage
 from jaxirl._scenario.labels import SIGNAL_KINDS
@@ -22,11 +23,16 @@ _LABELS = (
     *(f"plant.{kind}" for kind in SIGNAL_KINDS),
     *(f"{section}.{name}" for section in ("plant", "model", "controller") for name in ("name", "roots")),
 )
-_OF_A_FILE = tuple(f"reference.{x}" for x in ("time_column", "columns", "decimal", "time_unit", "date_order", "sheet"))
+_OF_A_FILE = ("time_column", "columns", "decimal", "time_unit", "date_order", "sheet")
 
 
 def unused_keys(specification: Specification, used: Collection[str]) -> list[str]:
-    exempt = (*_LABELS, "reference.name", *(_OF_A_FILE if "name" in specification.data.get("reference", {}) else ()))
+    shapes = {f"{PREFIX}{number}": each for number, each in enumerate(specification.data.get("disturbances", ()))}
+    shapes["reference"] = specification.data.get("reference", {})
+    exempt = [
+        *_LABELS,
+        *(f"{key}.{x}" for key, each in shapes.items() if "name" in each for x in ("name", *_OF_A_FILE)),
+    ]
     settings = specification.settings
     if not law_of(settings).is_designed:
         # The desired model is then only there to choose the timing from.
@@ -43,12 +49,13 @@ def unused_notes(keys: list[str], laws: Collection[str]) -> list[str]:
     return [f"Not used: {', '.join(keys)}. Under {under} and the other settings, nothing reads {which}."]
 
 
-def _late_events(simulation: Simulation) -> list[str]:
+def late_events(simulation: Simulation) -> list[str]:
     """What is to set in when the run is over."""
     times = {
         "reference.start": simulation.reference.start,
         "imperfections.load_time": simulation.imperfections.load_time,
     }
+    times |= {key: time for key, time in simulation.imperfections.values().items() if key.endswith(".start")}
     if simulation.change is not None:
         times["change.time"] = simulation.change.time
     dt = simulation.controller.wiring.dt
@@ -59,6 +66,15 @@ def _late_events(simulation: Simulation) -> list[str]:
         for key, time in times.items()
         if time is not None and not reached(last, time)
     ]
+
+
+def _tables_not_felt_in_full(simulation: Simulation) -> Iterator[str]:
+    dt = float(simulation.controller.wiring.dt)
+    for number, each in enumerate(simulation.imperfections.disturbances):
+        if each.time is not None and np.any(each.time[3:] - each.time[:-3] < dt):
+            yield f"{PREFIX}{number} has rows that are closer than the samples of {dt:g} s, so brief peaks are missed."
+        if each.time is not None and each.start + each.time[-1] > (simulation.steps + 1) * dt:
+            yield f"The run ends before the table of {PREFIX}{number} does. Lengthen simulation.duration to feel it all."
 
 
 def _idle_parameters(specification: Specification) -> list[str]:
@@ -78,7 +94,7 @@ def _idle_parameters(specification: Specification) -> list[str]:
 
 
 def task_notes(specification: Specification, simulation: Simulation, of_design: bool = True) -> list[str]:
-    found = _late_events(simulation)
+    found = [*late_events(simulation), *_tables_not_felt_in_full(simulation)]
     if not of_design:
         return found
     return [*build_plants(specification).notes, *(note.text for note in design_of(specification).plan.notes), *found]

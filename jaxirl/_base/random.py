@@ -31,6 +31,7 @@ class Stream(IntEnum):
     PROBING = 6
     CRITIC = 7
     ACTOR = 8
+    DISTURBANCES = 9
 
 
 def _mix(bits: Array) -> Array:

@@ -1,5 +1,6 @@
 """The commands. Each imports what it needs when it runs, so that --help is instant."""
 
+import contextlib
 import dataclasses
 import shlex
 from collections.abc import Sequence
@@ -12,7 +13,7 @@ from jaxirl._base.errors import InputError
 from jaxirl._base.text import printable
 from jaxirl._base.version import VERSION
 from jaxirl._cli.options import Flag, OutputOptions, Repeated, ScenarioOptions, TableOptions, parse_sweeps
-from jaxirl._cli.output import INTERRUPTED, Output, show
+from jaxirl._cli.output import INTERRUPTED, NOT_PASSED, Output, show
 
 app = App(name="jaxirl", version=VERSION, help="Will this online learning controller hold up on my plant?")
 _SCENARIO = ScenarioOptions()
@@ -96,6 +97,39 @@ def study(
     place.deliver(result, *([jaxirl.contraction()] if default else []), csv=csv)
 
 
+@app.command(sort_key=1.5)
+def verify(
+    scenario: Path | None = None,
+    /,
+    *,
+    runs: int | None = None,
+    spread: float | None = None,
+    junit: Path | None = None,
+    given: ScenarioOptions = _SCENARIO,
+    table: TableOptions = _TABLE,
+    output: OutputOptions = _OUTPUT,
+) -> int:
+    """Answer pass, fail or undecided for each case of a scenario. The exit status is 0 on a pass, and otherwise 3.
+
+    Args:
+        scenario: A TOML file. By default the paper's example.
+        runs: For each case. By default enough to pass with two failures, and at least 1,024.
+        spread: Each of the plant's numbers is multiplied by a draw from 1 ± this. By default 0.2.
+        junit: Write JUnit XML to this file too.
+    """
+    import jaxirl
+
+    described = given.scenario(scenario, table, spread=spread)
+    place = Output(output, "verify", scenario, described.to_dict(), runs)
+    found = jaxirl.verify(described, runs=runs)
+    if junit:
+        found.to_junit(junit)
+    # A reader that has gone must not turn a failure into a pass.
+    with contextlib.suppress(BrokenPipeError):
+        place.deliver(found)
+    return 0 if found else NOT_PASSED
+
+
 @app.command(sort_key=2)
 def replay(
     study_dir: Path,
@@ -106,16 +140,22 @@ def replay(
     metric: str = "tracking_rmse",
     output: OutputOptions = _OUTPUT,
 ) -> None:
-    """One run of a stored study, in full.
+    """One run of a stored study or verification, in full.
 
     Args:
-        study_dir: The study's folder.
+        study_dir: The folder of the study or the verification.
         run: The run's index, from 0. By default the worst.
-        cell: The cell's number in the study's table. By default the one in which the run is worst.
+        cell: The number of the cell or the case, from 0. By default the one in which the run is worst.
         metric: What worst goes by: overshoot, spectral_radius, meets, or another variable of study.nc.
     """
     import jaxirl
+    from jaxirl._api.verification import VERIFIED, worst_run_in
 
+    if (study_dir / VERIFIED).exists():
+        study_dir, worst = worst_run_in(study_dir, cell)
+        cell = None
+        if run is None and metric == "tracking_rmse":
+            run = worst
     stored = jaxirl.load(study_dir)
     if not isinstance(stored, jaxirl.Study):
         raise InputError(f"{study_dir} holds a single run, not a study.")

@@ -27,7 +27,7 @@ def _tell(text: Any) -> None:
 
 def execute(arguments: Sequence[str]) -> int:
     """0 when the work was done, 1 when results could not be stored or `check` fails,
-    2 for bad input, 130 when interrupted."""
+    2 for bad input, 3 when `verify` does not pass, 130 when interrupted."""
     token = ON_COMMAND_LINE.set(True)
     typed = TYPED_COMMAND.set(shlex.join(["jaxirl", *(word for word in arguments if word != "--json")]))
     try:

@@ -13,6 +13,7 @@ from jaxirl._cli.options import OutputOptions
 if TYPE_CHECKING:
     from jaxirl._api.result import Result
 
+NOT_PASSED = 3
 INTERRUPTED = 130
 _LEDGER = ".jaxirl.json"
 _LEDGER_FORMAT = 1
@@ -22,6 +23,7 @@ _WRITTEN = {
     "tune": "tuned.toml",
     "margins": "failing-*.toml",
     "compare": "study.nc",
+    "verify": "verify.json",
 }
 
 

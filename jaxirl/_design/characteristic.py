@@ -10,7 +10,7 @@ import math
 import numpy as np
 import scipy.linalg
 
-from jaxirl._design.margins import ROUNDING, Response, grid_near
+from jaxirl._design.margins import ROUNDING
 from jaxirl._design.open_loops import OpenLoops
 from jaxirl._plants.system import balanced
 
@@ -175,26 +175,3 @@ def _search(function: Characteristic) -> np.ndarray:
     poles = np.where(np.log(np.abs(best)) >= low - gap, best, np.exp((low + high) / 2))
     poles[runs] = np.nan
     return poles
-
-
-class ClosedResponse:
-    """From a load at each input to u, for one loop, at any angle in radians a sample."""
-
-    def __init__(self, loop: OpenLoops, pole: complex) -> None:
-        part = loop.coupled()[0]
-        if not part.A.shape[1]:
-            part = loop
-        self.open = Response(part.A[0], part.B[0], part.C[0])
-        self.feed = loop.feed
-        self.delays = loop.delays[0]
-        self.pole = pole
-
-    def __call__(self, angles: np.ndarray) -> np.ndarray:
-        gain = (self.open(angles) * np.exp(-1j * angles[:, None, None] * self.delays)) @ self.feed
-        identity = np.eye(gain.shape[1])
-        return np.linalg.solve(identity - np.nan_to_num(gain), np.nan_to_num(gain))
-
-    def angles(self) -> np.ndarray:
-        """Sixteen for each half turn of the delay."""
-        turning = np.linspace(0, math.pi, 16 * int(self.delays.max()))[1:]
-        return np.union1d(turning, grid_near(np.append(self.open.poles, self.pole)))

@@ -9,11 +9,14 @@ from jaxirl._base.expressions import Formula
 from jaxirl._design import automatic
 from jaxirl._plants import disturbance_settings
 from jaxirl._plants.build import Plants
+from jaxirl._plants.disturbances import Disturbance
 from jaxirl._plants.imperfections import Limits
 from jaxirl._plants.reference_settings import Task
 from jaxirl._plants.system import System, same_outputs
 from jaxirl._scenario.schema import Settings
 from jaxirl._scenario.values import matrix, vector
+
+_PERIODS = 4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,6 +28,7 @@ class Declared:
         noise: the standard deviation of each sensor's noise and quantisation.
         process: how each source of white process noise, of unit intensity, enters the desired model's dx/dt.
         load: a step at each input, from `load_time` on.
+        disturbances: as they were given. Steps at the input and noise are also part of `load` and `process`.
     """
 
     delay: np.ndarray
@@ -33,6 +37,18 @@ class Declared:
     process: np.ndarray | None = None
     load: np.ndarray | None = None
     load_time: float = 0.0
+    disturbances: tuple[Disturbance, ...] = ()
+
+    @property
+    def last_event(self) -> float:
+        """When the last load or disturbance has set in, or has been shown in full."""
+        return max([self.load_time, *(float(each.start) + shown_in(each) for each in self.disturbances)])
+
+    @property
+    def fastest_wave(self) -> float:
+        """Of the disturbances, in rad/s."""
+        waves = [float(each.frequency) for each in self.disturbances if each.kind in ("sine", "square")]
+        return 2 * np.pi * max(waves, default=0)
 
     @property
     def anything(self) -> bool:
@@ -65,7 +81,31 @@ def declared_in(settings: Settings, plants: Plants) -> Declared:
     gusts = disturbance_settings.per_signal(given, "process_noise", len(plants.system.x0), "state")
     if gusts is not None and gusts.any() and (entering := noise_input(settings, plants)) is not None:
         found = dataclasses.replace(found, process=entering * gusts)
+    for disturbance in disturbance_settings.build_disturbances(settings, plants):
+        found = _with_disturbance(found, disturbance, settings, plants)
     return found
+
+
+def shown_in(disturbance: Disturbance) -> float:
+    """How long it takes to show all that it does."""
+    if disturbance.kind in ("sine", "square"):
+        return _PERIODS / float(disturbance.frequency)
+    return 0.0 if disturbance.time is None else float(disturbance.time[-1])
+
+
+def _with_disturbance(found: Declared, each: Disturbance, settings: Settings, plants: Plants) -> Declared:
+    found = dataclasses.replace(found, disturbances=(*found.disturbances, each))
+    if each.place == "outputs" or not each.amplitude.any():
+        return found
+    if each.kind == "step" and each.place == "inputs":
+        load = each.entering @ each.amplitude + (0 if found.load is None else found.load)
+        return dataclasses.replace(found, load=load, load_time=max(found.load_time, float(each.start)))
+    to_model = plants.model.B if each.place == "inputs" else noise_input(settings, plants)
+    if each.kind != "noise" or to_model is None:
+        return found
+    model = System.of(plants.model, plants.fixed_dt)
+    process = to_model @ each.entering * each.white_intensity(automatic.natural_bandwidth(model)) / (model.dt or 1)
+    return dataclasses.replace(found, process=process if found.process is None else np.hstack([found.process, process]))
 
 
 def noise_input(settings: Settings, plants: Plants) -> np.ndarray | None:
@@ -104,6 +144,10 @@ def with_upsets(
     upset = np.abs(plants.first_output - plants.resting_output)[tracked]
     if (load := disturbance_settings.per_signal(settings.imperfections, "load", gain.shape[1], "input")) is not None:
         upset = upset + gain @ np.abs(load)
+    for each in stated.disturbances:
+        if each.place != "states":
+            size = np.abs(each.entering @ each.amplitude)
+            upset = upset + (gain @ size if each.place == "inputs" else size[tracked])
     if stated.process is not None:
         upset = upset + _gust_sizes(model.outputs(tracked), stated.process)
     if not task.held.all():

@@ -75,7 +75,7 @@ def settling_time(loop: System) -> float:
 
 
 def _loop_gain(model: System, controller: System, points: np.ndarray) -> np.ndarray:
-    """The largest gain round the continuous loop at each value of s. The controller leads from r − y to u."""
+    """The largest gain round the continuous loop at each value of s. The controller leads from −y to u."""
 
     def response(system: System) -> np.ndarray:
         shifted = points[:, None, None] * np.eye(len(system.A)) - system.A

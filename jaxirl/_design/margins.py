@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -16,8 +17,14 @@ THIN_PHASE = 30.0
 THIN_DISK = 0.3
 _NEAR_ONE = 1e-3
 _SLOWEST_ANGLE = 1e-8
-# Neighbouring angles of a grid differ by under 3%, so this places a crossing to about a millionth.
-_BISECTIONS = 14
+# The steps that place a crossing, and a peak, between two angles of a grid.
+_SECANTS, _HALVINGS = 6, 4
+# An interval is split in so many, at most so often, while the sensitivity changes along it by more than these: in
+# itself where it is large, and in shares of itself down to the size at which it is only rounding.
+_PIECES, _MOST_SPLITTINGS = 3, 16
+_LARGE_CHANGE, _SHARE_CHANGE, _NEGLIGIBLE = 0.15, 0.8, 1e-5
+# From the run of each of some points and its angle to the response there, from a load at each input to u.
+Closed = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 def coupled_states(pattern: np.ndarray) -> np.ndarray:
@@ -112,40 +119,6 @@ def grid_near(poles: np.ndarray) -> np.ndarray:
     return np.unique(grid[(grid >= _SLOWEST_ANGLE) & (grid <= math.pi)])
 
 
-def _crossings(function: Callable[[np.ndarray], np.ndarray], angles: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Where a function changes sign, by bisection of all brackets at once."""
-    at = np.flatnonzero(values[:-1] * values[1:] < 0)
-    low = angles[at]
-    high = angles[at + 1]
-    for _ in range(_BISECTIONS if len(at) else 0):
-        middle = (low + high) / 2
-        same = function(middle) * values[at] > 0
-        low = np.where(same, middle, low)
-        high = np.where(same, high, middle)
-    return (low + high) / 2
-
-
-def _input_margins(response: Callable[[np.ndarray], np.ndarray], i: int, angles: np.ndarray, dt: float) -> LoopMargins:
-    def closed(angles: np.ndarray) -> np.ndarray:
-        return response(angles)[:, i, i]
-
-    # With T from a load to the input, the loop gain is −T/(1 + T), and a factor k puts a pole where (k − 1)T = 1.
-    T = closed(angles)
-    real = closed(np.r_[_crossings(lambda a: closed(a).imag, angles, T.imag), angles[0], math.pi])
-    factors = 1 + 1 / real.real[(np.abs(real.imag) <= 0.01 * np.abs(real)) & (np.abs(real) > 1e-9)]
-    lowest = max(factors[(factors > 1e-4) & (factors < 1)], default=0.0)
-    crossovers = _crossings(lambda a: closed(a).real + 0.5, angles, T.real + 0.5)
-    lags = np.angle(closed(crossovers) / (1 + closed(crossovers)))
-    peak = int(np.argmax(np.abs(T + 0.5)))
-    finer = np.linspace(angles[max(peak - 1, 0)], angles[min(peak + 1, len(angles) - 1)], 41)
-    return LoopMargins(
-        (float(lowest), float(min(factors[factors > 1], default=math.inf))),
-        float(min(np.degrees(np.abs(lags)), default=math.inf)),
-        float(min(lags % (2 * math.pi) / crossovers * dt, default=math.inf)),
-        float(1 / np.abs(closed(finer) + 0.5).max()),
-    )
-
-
 def essential(loop: System) -> System:
     """Without the states that no input moves or no output sees."""
     n = len(loop.A)
@@ -161,12 +134,132 @@ def loop_margins(loop: System) -> LoopMargins:
     loop = essential(loop)
     assert loop.dt is not None
     response = Response(loop.A, loop.B, loop.C)
-    opened = [np.linalg.eigvals(loop.A - np.outer(loop.B[:, i], loop.C[i])) for i in range(len(loop.C))]
-    return margins_of(response, [grid_near(np.r_[response.poles, poles]) for poles in opened], loop.dt)
+    angles = grid_near(response.poles)
+    with np.errstate(all="ignore"):
+        return margins_of(lambda _, at: response(at), np.zeros(len(angles), int), angles).of_first(loop.dt)
 
 
-def margins_of(response: Callable[[np.ndarray], np.ndarray], grids: list[np.ndarray], dt: float) -> LoopMargins:
-    """Of a stable loop, from its closed `response` and the angles to look at for each input."""
-    each = [_input_margins(response, i, angles, dt) for i, angles in enumerate(grids)]
-    gain = max(x.gain[0] for x in each), min(x.gain[1] for x in each)
-    return LoopMargins(gain, *(min(getattr(x, name) for x in each) for name in ("phase", "delay", "disk")))
+class Margins(NamedTuple):
+    """Those of `LoopMargins` for each of some loops, with the delay in samples, and the peak of the sensitivity."""
+
+    lowest_gain: np.ndarray
+    highest_gain: np.ndarray
+    phase: np.ndarray
+    delay: np.ndarray
+    disk: np.ndarray
+    sensitivity: np.ndarray
+
+    def of_first(self, dt: float) -> LoopMargins:
+        low, high, phase, delay, disk, _ = (float(each[0]) for each in self)
+        return LoopMargins((low, high), phase, delay * dt, disk)
+
+
+def divided(angles: np.ndarray, pieces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where to insert which angles, to split each interval into so many equal pieces."""
+    extra = np.maximum(pieces - 1, 0)
+    left = np.repeat(np.arange(len(pieces)), extra)
+    number = np.arange(len(left)) - np.repeat(np.cumsum(extra) - extra, extra) + 1
+    return left + 1, angles[left] + (angles[left + 1] - angles[left]) * number / pieces[left]
+
+
+def sensitivity_size(T: np.ndarray) -> np.ndarray:
+    """The largest gain of the sensitivity I + T, at each point."""
+    S = np.nan_to_num(T + np.eye(T.shape[1]))
+    if T.shape[1] == 1:
+        return np.abs(S[:, 0, 0])
+    if T.shape[1] > 2:
+        return np.linalg.svd(S, compute_uv=False)[:, 0]
+    half = np.sum(np.abs(S) ** 2, axis=(1, 2)) / 2
+    determinant = np.abs(S[:, 0, 0] * S[:, 1, 1] - S[:, 0, 1] * S[:, 1, 0])
+    return np.sqrt(half + np.sqrt(np.maximum(half**2 - determinant**2, 0)))
+
+
+class _Sweep:
+    """The response of each loop, on a grid that is refined until it follows every pole of the closed loop."""
+
+    def __init__(self, closed: Closed, runs: np.ndarray, angles: np.ndarray) -> None:
+        T = closed(runs, angles)
+        for _ in range(_MOST_SPLITTINGS):
+            S = 1 + np.diagonal(T, axis1=1, axis2=2)
+            size = np.abs(S)
+            size = np.minimum(size[1:], size[:-1])
+            allowed = np.minimum(_LARGE_CHANGE * (1 + size), _SHARE_CHANGE * size + _NEGLIGIBLE)
+            coarse = np.any(np.abs(np.diff(S, axis=0)) > allowed, axis=1) & (runs[1:] == runs[:-1])
+            if not coarse.any():
+                break
+            places, added = divided(angles, np.where(coarse, _PIECES, 1))
+            T = np.insert(T, places, closed(runs[places], added), axis=0)
+            angles = np.insert(angles, places, added)
+            runs = np.insert(runs, places, runs[places])
+        self.closed = closed
+        self.runs = runs
+        self.angles = angles
+        self.T = T
+        self.joined = runs[1:] == runs[:-1]
+        self.first = np.flatnonzero(np.r_[True, ~self.joined])
+        self.last = np.r_[self.first[1:], len(runs)] - 1
+
+    def least(self, runs: np.ndarray, values: np.ndarray, kept: np.ndarray | slice = slice(None)) -> np.ndarray:
+        found = np.full(len(self.first), np.inf)
+        np.fmin.at(found, runs[kept], values[kept])
+        return found
+
+    def crossings(self, function: Callable[[np.ndarray], np.ndarray]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The run, the angle and the entry of T wherever a function of an entry on its diagonal changes sign."""
+        values = function(np.diagonal(self.T, axis1=1, axis2=2))
+        at, inputs = np.nonzero(((values[:-1] < 0) != (values[1:] < 0)) & self.joined[:, None])
+        runs = self.runs[at]
+        old = self.angles[at], values[at, inputs]
+        new = self.angles[at + 1], values[at + 1, inputs]
+        for _ in range(_SECANTS):
+            # The Illinois method: the secant, kept within the bracket.
+            angles = new[0] - new[1] * (new[0] - old[0]) / np.where(new[1] == old[1], 1, new[1] - old[1])
+            T = self.closed(runs, angles)[np.arange(len(at)), inputs, inputs]
+            turned = (function(T) < 0) != (new[1] < 0)
+            old = np.where(turned, new[0], old[0]), np.where(turned, new[1], old[1] / 2)
+            new = angles, function(T)
+        return runs, angles, T
+
+    def peak(self, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """The largest value of a function of T in each run. Every local peak that could be that is looked into."""
+        values = function(self.T)
+        best = np.fmax.reduceat(values, self.first)
+        middle = values[1:-1]
+        is_peak = (middle > values[:-2]) & (middle >= values[2:]) & self.joined[1:] & self.joined[:-1]
+        at = 1 + np.flatnonzero(is_peak & (middle > (1 - _LARGE_CHANGE) * best[self.runs[1:-1]]))
+        runs = self.runs[at]
+        angles = self.angles[at]
+        found = values[at]
+        reach = np.array([self.angles[at - 1], self.angles[at + 1]]) - angles
+        for _ in range(_HALVINGS):
+            reach = reach / 2
+            sides = np.array([function(self.closed(runs, angles + each)) for each in reach])
+            step = np.choose(sides.argmax(axis=0), reach)
+            moves = sides.max(axis=0) > found
+            angles = np.where(moves, angles + step, angles)
+            reach = np.where(moves, np.abs(step) * [[-1], [1]], reach)
+            found = np.fmax(found, sides.max(axis=0))
+        return np.maximum(best, -self.least(runs, -found))
+
+
+def margins_of(closed: Closed, runs: np.ndarray, angles: np.ndarray) -> Margins:
+    """Of stable loops, from their closed response and a grid for each, in order, that follows its open loop."""
+    sweep = _Sweep(closed, runs, angles)
+    # With T from a load to the input, the loop gain is −T/(1 + T), and a factor k puts a pole where (k − 1)T = 1.
+    runs, _, real = sweep.crossings(np.imag)
+    ends = np.r_[sweep.first, sweep.last]
+    runs = np.r_[runs, np.repeat(sweep.runs[ends], sweep.T.shape[1])]
+    real = np.r_[real, np.diagonal(sweep.T[ends], axis1=1, axis2=2).ravel()]
+    factors = np.where((np.abs(real.imag) <= 0.01 * np.abs(real)) & (np.abs(real) > 1e-9), 1 + 1 / real.real, np.nan)
+    lowest = np.maximum(-sweep.least(runs, -factors, (factors > 1e-4) & (factors < 1)), 0)
+    highest = sweep.least(runs, factors, factors > 1)
+    runs, crossovers, T = sweep.crossings(lambda T: T.real + 0.5)
+    lags = np.angle(T / (1 + T))
+    return Margins(
+        lowest,
+        highest,
+        sweep.least(runs, np.degrees(np.abs(lags))),
+        sweep.least(runs, lags % (2 * math.pi) / crossovers),
+        1 / sweep.peak(lambda T: np.abs(np.diagonal(T, axis1=1, axis2=2) + 0.5).max(axis=1)),
+        sweep.peak(sensitivity_size),
+    )

@@ -73,6 +73,10 @@ class Plan:
     def noting(self, texts: Iterable[str], kind: NoteKind = NoteKind.DESIGN) -> Self:
         return dataclasses.replace(self, notes=(*self.notes, *(Note(text, kind) for text in texts)))
 
+    @property
+    def last_event(self) -> float:
+        return max(float(self.reference.start), self.declared.last_event)
+
     def retimed(self, dt: float, duration: float) -> Self:
         steps = _count_steps(duration, dt)
         return dataclasses.replace(self, dt=dt, steps=steps, settled=settled_samples(self.reference, dt, steps))
@@ -118,7 +122,7 @@ def make_plan(
     )
     if duration is None:
         length = max(FEWEST_STEPS * scale.dt, _SETTLING_TIMES * scale.settling if math.isfinite(scale.settling) else 0)
-        duration = float(reference.start) + min(_round_up(length), _MOST_STEPS * scale.dt)
+        duration = max(float(reference.start), declared.last_event) + min(_round_up(length), _MOST_STEPS * scale.dt)
     if math.isinf(scale.settling) and not notes and not paper:
         notes.append(Note(_why_slow(model.outputs(tracked), duration), NoteKind.DESIGN))
 
@@ -238,3 +242,22 @@ def _tracked_outputs(specification: Specification, model: System) -> tuple[tuple
         f"can follow a step with a bounded input. {way_out}, or use a reference with zero mean, such as a sine."
     )
     return tracked, [Note(text, NoteKind.IMPOSSIBLE)]
+
+
+def with_task_of(plan: Plan, specification: Specification, resting_output: np.ndarray, plants: Plants) -> Plan:
+    """For one of a scenario's cases: the timing that was designed, with the case's own reference and events."""
+    settings = specification.settings
+    resting = resting_output[list(plan.tracked)]
+    reference = build_reference(specification, resting)
+    task = task_of(reference, resting, settings.simulation.duration, settings.rules.edges)
+    outputs = plan.sizes.outputs.copy()
+    outputs[list(plan.tracked)] = np.maximum(outputs[list(plan.tracked)], np.where(task.held, 0, task.size))
+    case = dataclasses.replace(
+        plan,
+        reference=reference,
+        task=task,
+        declared=declared_in(settings, plants),
+        sizes=dataclasses.replace(plan.sizes, outputs=outputs),
+    )
+    later = max(case.last_event - plan.last_event, 0)
+    return case.retimed(plan.dt, settings.simulation.duration or task.duration or plan.steps * plan.dt + later)

@@ -44,6 +44,10 @@ def read_plant(path: Path, section: str = "plant", dt: float | None = None) -> t
         settings |= _matrices(path, variables, names, notes)
         settings |= _without_descriptor(path, settings, variables.get("E", others.get("e")), notes)
         read |= {"e"}
+    elif section == "controller" and variables.get("K") is not None and "den" not in others:
+        settings |= {"K": _numbers(path, "K", variables["K"])}
+        settings |= {name: _numbers(path, name, others[name]) for name in ("ki", "kr") if name in others}
+        read |= {"k", "ki", "kr"}
     else:
         wanted = ("num", "den") if "den" in others else PID_NAMES
         found = {name: _numbers(path, name, others[name], flat=True) for name in wanted if name in others}
@@ -219,6 +223,7 @@ def _locate(path: Path, variables: Plain, section: str) -> tuple[Plain, list[str
     forms: list[tuple[str, ...]] = [("A", "B"), ("a", "b"), ("num", "den"), ("Num", "Den")]
     if section == "controller":
         forms += [(name,) for gain in GAINS for name in (gain, gain.capitalize(), gain.upper())]
+        forms += [("K", name) for name in ("kr", "Kr")]
 
     def has_plant(table: Any) -> bool:
         return isinstance(table, dict) and any(all(table.get(name) is not None for name in form) for form in forms)

@@ -2,6 +2,7 @@
 
 import copy
 from pathlib import Path
+from typing import cast
 
 from jaxirl._assembly.schema import SCHEMA
 from jaxirl._base.errors import InputError
@@ -16,6 +17,7 @@ def read_scenario(path: Path) -> tuple[Plain, list[str]]:
     data = {"A": None} if path.suffix.lower() in WORKSPACES else read_document(path)
     if "A" in data or "den" in data:
         raise InputError(f"{path}: this is a plant, not a scenario. Give it as --plant {path}, or Scenario(plant=...).")
+    _anchor_files(data.get("cases"), path.parent)
     return embed_files(data, path.parent)
 
 
@@ -28,30 +30,43 @@ def embed_files(data: Plain, folder: Path) -> tuple[Plain, list[str]]:
         for name in ("plant", "model", "controller", "reference")
         if isinstance(data.get(name), dict) and "file" in data[name]
     ]
-    for section in named:
+    shapes = [("reference", data["reference"])] if "reference" in named else []
+    if isinstance(data.get("disturbances"), list):
+        shapes += [("disturbances", each) for each in data["disturbances"] if isinstance(each, dict) and "file" in each]
+    for section, shape in shapes:
+        notes += _embed_table(section, shape, folder)
+    for section in [name for name in named if name != "reference"]:
         given = getattr(SCHEMA.validated({"plant": {}, section: data[section]}), section)
         path = folder / Path(data[section].pop("file")).expanduser()
-        if section == "reference":
-            table = read_table(path, given)
-            columns = [table.names[i] or i for i in table.value_columns]
-            found = {"kind": "table", "name": path.name, "time": table.time.tolist(), "values": table.values.tolist()}
-            data[section] |= found | {
-                "columns": columns,
-                "time_column": table.names[table.time_column] or table.time_column,
-            }
-            notes += table.notes
-        else:
-            stated = SCHEMA.validated({"plant": {}, "simulation": data.get("simulation", {})}).simulation.dt
-            found, said = read_plant(path, section, given.dt or stated)
-            if replaced := [x for x in found if x != "name" and data[section].get(x, found[x]) != found[x]]:
-                said.append(
-                    f"The scenario's own {section}.{f', {section}.'.join(replaced)} replaces that in {path.name}."
-                )
-            if isinstance(found.get("parameters"), dict) and "parameters" in data[section]:
-                data[section]["parameters"] = found["parameters"] | data[section]["parameters"]
-            data[section] = found | data[section]
-            notes = notes + said
+        stated = SCHEMA.validated({"plant": {}, "simulation": data.get("simulation", {})}).simulation.dt
+        found, said = read_plant(path, section, given.dt or stated)
+        if replaced := [x for x in found if x != "name" and data[section].get(x, found[x]) != found[x]]:
+            said.append(f"The scenario's own {section}.{f', {section}.'.join(replaced)} replaces that in {path.name}.")
+        if isinstance(found.get("parameters"), dict) and "parameters" in data[section]:
+            data[section]["parameters"] = found["parameters"] | data[section]["parameters"]
+        data[section] = found | data[section]
+        notes += said
     return data, notes
+
+
+def _embed_table(section: str, shape: Plain, folder: Path) -> list[str]:
+    """Of a reference or a disturbance."""
+    settings = SCHEMA.validated({"plant": {}, section: shape if section == "reference" else [shape]})
+    given = settings.disturbances[0] if settings.disturbances else settings.reference
+    path = folder / Path(shape.pop("file")).expanduser()
+    table = read_table(path, given)
+    shape |= {"kind": "table", "name": path.name, "time": table.time.tolist(), "values": table.values.tolist()}
+    shape["columns"] = [table.names[i] or i for i in table.value_columns]
+    shape["time_column"] = table.names[table.time_column] or table.time_column
+    return table.notes
+
+
+def _anchor_files(value: object, folder: Path) -> None:
+    """A case is applied later, so the files that it names get their whole paths now."""
+    for key, item in value.items() if isinstance(value, dict) else enumerate(value if isinstance(value, list) else ()):
+        if str(key).rpartition(".")[2] == "file" and isinstance(item, str):
+            cast(Plain, value)[key] = str((folder / Path(item).expanduser()).absolute())
+        _anchor_files(item, folder)
 
 
 def _embed_published(data: Plain) -> list[str]:

@@ -1,10 +1,12 @@
 """A controller closed round a plant: the one step."""
 
 import dataclasses
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float
 
 from jaxirl._base import random
@@ -14,12 +16,19 @@ from jaxirl._base.types import Array
 from jaxirl._loop.simulation import Simulation
 from jaxirl._loop.trace import World
 from jaxirl._plants.linear import PARTS
-from jaxirl._plants.protocol import Dynamics, Inside
+from jaxirl._plants.protocol import Dynamics, Values
 from jaxirl._plants.reference import reached
+
+# From the time, the world before a sample, what the plant is given in it, and the outputs at its start.
+Course = Callable[[Array, World, Array, Array], tuple[Float[Array, "parts p"], Float[Array, "parts n"]]]
 
 
 class ClosedLoop(eqx.Module):
-    """A simulation with its plants sampled and its random keys drawn, ready to step."""
+    """A simulation with its plants sampled and its random keys drawn, ready to step.
+
+    Attributes:
+        discrete: whether the plant was so before it was sampled.
+    """
 
     simulation: Simulation
     plant: Dynamics
@@ -29,25 +38,28 @@ class ClosedLoop(eqx.Module):
     process_key: Array
     final_plant: Dynamics
     valid: Array
+    discrete: bool = eqx.field(static=True, default=True)
 
     @classmethod
     def prepare(cls, simulation: Simulation, run: Array) -> "ClosedLoop":
         dt = simulation.controller.wiring.dt
         change = simulation.change
         changed = None
-        final = plant = simulation.plant.resolved(dt)
+        final = plant = _resolved(simulation)
         valid = jnp.all(jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(plant)]))
         valid &= simulation.imperfections.sensor.fits(dt) & simulation.imperfections.actuator.fits(dt)
         for name, signs in (simulation.yardstick.signs if simulation.yardstick else {}).items():
             valid &= jnp.all(signs * simulation.plant.values()[name] >= 0)
+        for disturbance in simulation.imperfections.disturbances:
+            valid &= disturbance.bandwidth is None or disturbance.bandwidth > 0
         if change is not None:
-            changed = simulation.plant.resolved(dt, change.factors)
+            changed = _resolved(simulation, change.factors)
             final = choose(reached((simulation.steps - 1) * dt, change.time), changed, plant)
             changed = changed.sampled(dt)
         simulation = dataclasses.replace(simulation, controller=simulation.controller.sampled())
         key = random.run_key(simulation.seed, run)
         sensor_key, process_key = (random.substream(key, stream) for stream in (Stream.SENSOR, Stream.PROCESS))
-        return cls(simulation, plant.sampled(dt), changed, key, sensor_key, process_key, final, valid)
+        return cls(simulation, plant.sampled(dt), changed, key, sensor_key, process_key, final, valid, plant.discrete)
 
     def between(self, times: Array, x: Array, u: Array) -> Float[Array, "parts moments p"] | None:
         """The outputs from one sample to the next, both included, at some late moments of the run."""
@@ -58,26 +70,41 @@ class ClosedLoop(eqx.Module):
         first = jnp.stack([plant.measure(times[i], x[i], u[i]) for i in range(len(x))])
         return jnp.concatenate([first[None], plant.between(times, dt, x, jnp.broadcast_to(u, (PARTS, *u.shape)))])
 
-    def inside(self) -> Inside | None:
-        """The outputs inside a sample, of the plant that meets the start of the reference. A discrete one has none."""
+    def course(self, states: int) -> Course:
+        """The outputs, and so many of the states, at a sample and at equal intervals until the next."""
         simulation = self.simulation
         dt = simulation.controller.wiring.dt
         change = simulation.change
-        plant = simulation.plant.resolved(dt)
-        if change is not None:
-            changed = simulation.plant.resolved(dt, change.factors)
-            plant = choose(reached(simulation.reference.start, change.time), changed, plant)
-        return None if plant.discrete else plant.inside(dt)
+        p = simulation.controller.wiring.model.outputs
+        if self.discrete:
+            return lambda time, world, u, y: (y[None], world.x[None, :states])
+        inside = _resolved(simulation).inside(dt, states)
+        changed = change and _resolved(simulation, change.factors).inside(dt, states)
+
+        def course(time: Array, world: World, u: Array, y: Array) -> tuple[Array, Array]:
+            rows = inside(time, world.x, u)
+            if change is not None and changed is not None:
+                rows = jnp.where(reached(time, change.time), changed(time, world.x, u), rows)
+            times = time + dt * np.arange(1, len(rows) + 1, dtype=dt.dtype) / (len(rows) + 1)
+            later = jax.vmap(simulation.imperfections.seen, (0, 0, None))(times, rows[:, :p], world.noises)
+            return jnp.concatenate([y[None], later]), jnp.concatenate([world.x[None, :states], rows[:, p:]])
+
+        return course
+
+    def _noises_after(self, before: tuple | None, sample: Array) -> tuple[Array | None, ...]:
+        key = random.substream(self.key, Stream.DISTURBANCES)
+        return self.simulation.imperfections.noises_after(before, key, sample, self.simulation.controller.wiring.dt)
 
     def start(self) -> World:
         plant = self.plant
         controller = self.simulation.controller
         imperfections = self.simulation.imperfections
         u = controller.wiring.resting_input()
-        y = plant.measure(jnp.zeros((), u.dtype), plant.x0, u)
-        return World(
-            plant.x0, u, imperfections.sensor.init(y), imperfections.actuator.init(u), controller.init(self.key)
-        )
+        entrances = imperfections.entrances()
+        given = u if entrances is None else jnp.pad(u, (0, entrances.shape[1]))
+        y = plant.measure(jnp.zeros((), u.dtype), plant.x0, given)
+        pasts = imperfections.sensor.init(y), imperfections.actuator.init(u)
+        return World(plant.x0, given, *pasts, controller.init(self.key), self._noises_after(None, 0))
 
     def step(self, world: World, sample: Array, reference: Array) -> tuple[World, dict[str, Array]]:
         """One sample: measure, let the controller learn and act, and hold the input on the plant."""
@@ -89,14 +116,23 @@ class ClosedLoop(eqx.Module):
         if self.simulation.change is not None and self.changed_plant is not None:
             plant = choose(reached(time, self.simulation.change.time), self.changed_plant, plant)
 
-        y = plant.measure(time, world.x, world.u)
+        y = imperfections.seen(time, plant.measure(time, world.x, world.u), world.noises)
         sensor_past, measured = imperfections.sensor.transmit(world.sensor_past, y, self.sensor_key, sample, dt)
         state, action = controller.step(world.controller, measured, reference, sample)
         actuator_past, u = imperfections.actuator.transmit(world.actuator_past, action.u, self.key, sample, dt)
-        loaded = imperfections.loaded(time, imperfections.amplified(u, controller.wiring.resting_input()))
+        amplified = imperfections.amplified(u, controller.wiring.resting_input())
+        loaded = imperfections.driving(time, dt, amplified, world.noises, self.discrete)
         x = imperfections.disturbed(plant.advance(time, dt, world.x, loaded), self.process_key, sample, dt)
 
         signals = {"x": world.x, "u": u, "y": y, "measurement": measured, "command": action.u, **action.signals}
         if action.estimate is not None:
             signals["estimate"] = action.estimate
-        return World(x, loaded, sensor_past, actuator_past, state), signals
+        return World(
+            x, loaded, sensor_past, actuator_past, state, self._noises_after(world.noises, sample + 1)
+        ), signals
+
+
+def _resolved(simulation: Simulation, factors: Values | None = None) -> Dynamics:
+    plant = simulation.plant.resolved(simulation.controller.wiring.dt, factors)
+    entrances = simulation.imperfections.entrances()
+    return plant if entrances is None else plant.with_further_inputs(entrances)

@@ -19,6 +19,7 @@ from jaxirl._loop.simulation import Simulation
 from jaxirl._loop.step_response import StepTally
 from jaxirl._loop.tally import Tally
 from jaxirl._loop.trace import Trace, World
+from jaxirl._loop.upsets import UpsetTally, no_extremes, with_extremes
 from jaxirl._plants.reference import Reference, scored_from
 
 
@@ -48,6 +49,8 @@ class _Carry(NamedTuple):
     world: World
     sums: Tally
     response: StepTally
+    upset: UpsetTally
+    extremes: Array | None
     first: tuple[Array, Array]
     last: tuple[Array, Array]
     weights: dict[str, tuple[Array, Array]]
@@ -63,28 +66,45 @@ def roll_out(simulation: Simulation, run: Array, recording: Recording) -> Trace:
     stride = math.ceil(steps / max(recording.snapshots, 1))
     settled = simulation.yardstick.settled if simulation.yardstick else None
     ends = np.array([scored_from(steps), steps - 1], np.int32) if settled is None else tabulated(_ends, settled)
-    measures_step = simulation.reference.kind == "step" and (recording.transients or simulation.requirements.of_a_step)
-    inside = loop.inside() if measures_step else None
+    required = simulation.requirements
+    measures_step = simulation.reference.kind == "step" and (recording.transients or required.of_a_step)
+    start = loop.start()
+    states = max((number + 1 for kind, number in required.watched if kind == "states"), default=0)
+    course = loop.course(states) if measures_step or required.of_an_upset or required.watched else None
+    parts = 1
+    if course is not None and required.of_an_upset:
+        parts = len(jax.eval_shape(course, wiring.dt, start, start.u, simulation.output_limit)[0])
 
     def inputs(first: Array, count: int) -> tuple[Array, Array, Array]:
         given = simulation.reference, wiring.dt, settled
-        return tabulated(functools.partial(_course, steps=steps, count=count), *given, first)
+        return tabulated(functools.partial(_course, steps=steps, count=count, parts=parts), *given, first)
 
     def step(before: _Carry, given: tuple[Array, Array, Array]) -> tuple[_Carry, dict[str, Array]]:
-        sample, reference, judged = given
+        sample, references, judged = given
+        reference = references[0]
         world, signals = loop.step(before.world, sample, reference)
         now = before.world.x, world.u
         response = before.response
-        if measures_step:
-            y = signals["y"][None]
-            if inside is not None:
-                y = jnp.concatenate([y, inside(sample.astype(dtype) * wiring.dt, *now)])
-            response = response.add(simulation, pick(y.T, wiring.tracked).T, sample)
+        upset = before.upset
+        extremes = before.extremes
+        if course is not None:
+            y, x = course(sample.astype(dtype) * wiring.dt, before.world, world.u, signals["y"])
+            tracked = pick(y.T, wiring.tracked).T
+            if measures_step:
+                response = response.add(simulation, tracked, sample)
+            if required.of_an_upset:
+                upset = upset.add(simulation, references - tracked, sample)
+            if required.watched:
+                extremes = with_extremes(
+                    simulation, extremes, {"outputs": y, "states": x, "inputs": signals["u"][None]}
+                )
         weights = controller.weights(world.controller) if recording.snapshots else {}
         after = _Carry(
             world,
             before.sums.add(simulation, signals, reference, sample, judged),
             response,
+            upset,
+            extremes,
             choose(sample == ends[0], now, before.first),
             now if settled is None else choose(sample == ends[1], now, before.last),
             jax.tree.map(
@@ -95,12 +115,13 @@ def roll_out(simulation: Simulation, run: Array, recording: Recording) -> Trace:
         )
         return after, {name: signals[name] for name in (signals if recording.signals is None else recording.signals)}
 
-    start = loop.start()
     initial = controller.weights(start.controller) if recording.snapshots else {}
     first = _Carry(
         start,
         Tally.empty(wiring),
         StepTally.empty(simulation),
+        UpsetTally.empty(simulation),
+        no_extremes(simulation),
         (start.x, start.u),
         (start.x, start.u),
         jax.tree.map(lambda w: jnp.zeros((math.ceil(steps / stride), *w.shape), dtype), initial),
@@ -119,12 +140,13 @@ def roll_out(simulation: Simulation, run: Array, recording: Recording) -> Trace:
 
 
 def _course(
-    reference: Reference, dt: Array, settled: Array | None, first: Array, steps: int, count: int
+    reference: Reference, dt: Array, settled: Array | None, first: Array, steps: int, count: int, parts: int
 ) -> tuple[Array, Array, Array]:
-    """Some samples' numbers, the reference at each, and whether it is judged."""
+    """Some samples' numbers, the reference at the start of each part of each, and whether it is judged."""
     samples = first + jnp.arange(count, dtype=jnp.int32)
     judged = samples >= scored_from(steps) if settled is None else jax.lax.dynamic_slice_in_dim(settled, first, count)
-    return samples, reference.sample(samples.astype(dt.dtype) * dt), judged
+    times = (samples.astype(dt.dtype)[:, None] + np.arange(parts, dtype=dt.dtype) / parts) * dt
+    return samples, reference.sample(times.reshape(-1)).reshape(count, parts, -1), judged
 
 
 def _whole_course(reference: Reference, dt: Array, steps: int) -> tuple[Array, Array]:
@@ -175,6 +197,8 @@ def _trace(
         step=last.response.measures(simulation),
         between=between,
         last_size=sums.last_size,
+        upset=last.upset.measures(simulation) if simulation.requirements.of_an_upset else None,
+        extremes=last.extremes,
     )
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxirl._base.numerics import larger
+from jaxirl._base.numerics import choose, larger
 from jaxirl._base.types import Array
 from jaxirl._design.robustness import SETTLING_BAND
 from jaxirl._loop.simulation import Simulation
@@ -16,7 +16,8 @@ from jaxirl._loop.trace import StepMeasures
 from jaxirl._plants.reference import reached
 
 # An output that has been in the band for less than this share of the time before an event may only be passing through.
-_HELD_SHARE = 0.25
+HELD_SHARE = 0.25
+_RISE_LEVELS = (0.1, 0.9)
 
 
 def next_event(simulation: Simulation) -> Float[Array, ""]:
@@ -37,11 +38,18 @@ def is_stepped(simulation: Simulation) -> Bool[Array, " q"]:
     stepped = reference.amplitude != 0
     if simulation.yardstick is None:
         return stepped
-    away = abs(simulation.yardstick.first_output - reference.offset) > _rounding(simulation)
+    away = abs(simulation.yardstick.first_output - reference.offset) > rounding(simulation)
     return stepped | (away & (reference.start == 0))
 
 
-def _rounding(simulation: Simulation) -> Float[Array, " q"]:
+def moments_after(simulation: Simulation, sample: Array, parts: int, since: Array, is_last: Array) -> Array:
+    """For each of the points of a sample, the time of the next one, counted from `since`. The last of all has none."""
+    dt = simulation.controller.wiring.dt
+    shares = np.arange(1, parts + 1, dtype=dt.dtype)[:, None] / parts
+    return jnp.where(is_last & (shares == 1), jnp.inf, sample.astype(dt.dtype) * dt - since + dt * shares)
+
+
+def rounding(simulation: Simulation) -> Float[Array, " q"]:
     reference = simulation.reference
     level = abs(reference.offset) + abs(reference.amplitude)
     if simulation.yardstick is not None:
@@ -57,17 +65,22 @@ class StepTally(eqx.Module):
         beyond: the furthest that the output has passed the reference.
         settling_time: from the step until the output last entered the band.
         late_error: the largest error after the settling time that is required.
+        progress, furthest: the share of the step that it has covered at the last point, and at most.
+        rising: the time that it has spent between the two levels of a rise.
     """
 
     size: Float[Array, " q"]
     beyond: Float[Array, " q"]
     settling_time: Float[Array, " q"]
     late_error: Float[Array, " q"]
+    progress: Float[Array, " q"]
+    furthest: Float[Array, " q"]
+    rising: Float[Array, " q"]
 
     @classmethod
     def empty(cls, simulation: Simulation) -> Self:
         zero = jnp.zeros_like(simulation.reference.amplitude)
-        return cls(zero, zero, zero, zero)
+        return cls(*[zero] * len(dataclasses.fields(cls)))
 
     def add(self, simulation: Simulation, y: Float[Array, "parts q"], sample: Array) -> Self:
         """`y` holds the tracked outputs at this sample, and at equal intervals until the next."""
@@ -82,9 +95,7 @@ class StepTally(eqx.Module):
         had_begun = (sample > 0) & reached((sample - 1).astype(dt.dtype) * dt, reference.start)
         size = jnp.where(had_begun, self.size, -error[0])
 
-        shares = np.arange(1, len(y) + 1, dtype=dt.dtype)[:, None] / len(y)
-        next_times = time - reference.start + dt * shares
-        next_times = jnp.where(is_last & (shares == 1), jnp.inf, next_times)
+        next_times = moments_after(simulation, sample, len(y), reference.start, is_last)
         inside = jnp.abs(error) < SETTLING_BAND * jnp.abs(size)
         seen = {
             "beyond": jnp.where(size < 0, -error, error),
@@ -96,7 +107,26 @@ class StepTally(eqx.Module):
             name: larger(getattr(self, name), jnp.where(is_open, jnp.max(values, axis=0), 0))
             for name, values in seen.items()
         }
-        return dataclasses.replace(self, size=size, **extremes)
+        tally = dataclasses.replace(self, size=size, **extremes)
+        if simulation.requirements.rise_time is None:
+            return tally
+        return choose(is_open, tally._risen(1 + error / jnp.where(size == 0, 1, size), dt / len(y)), tally)
+
+    def _risen(self, progress: Float[Array, "parts q"], interval: Array) -> Self:
+        """The output is taken to move in a straight line from each point to the next."""
+        before = self.progress
+        furthest = self.furthest
+        rising = self.rising
+        for now in progress:
+            short = []
+            for level in _RISE_LEVELS:
+                crosses = (furthest < level) & (now >= level)
+                share = (level - before) / jnp.where(crosses, now - before, 1)
+                short.append(jnp.where(crosses, share, (furthest < level).astype(now.dtype)))
+            rising = rising + interval * (short[1] - short[0])
+            furthest = larger(furthest, now)
+            before = now
+        return dataclasses.replace(self, progress=before, furthest=furthest, rising=rising)
 
     def measures(self, simulation: Simulation) -> StepMeasures:
         reference = simulation.reference
@@ -104,14 +134,16 @@ class StepTally(eqx.Module):
         last = (simulation.steps - 1) * dt
         event = next_event(simulation)
         stepped = is_stepped(simulation)
-        seen = stepped & (jnp.abs(self.size) > _rounding(simulation)) & reached(last, reference.start)
+        seen = stepped & (jnp.abs(self.size) > rounding(simulation)) & reached(last, reference.start)
         inverse = jnp.where(seen, 1 / jnp.where(seen, jnp.abs(self.size), 1), 0)
         window = event - reference.start
-        cut_short = seen & reached(last, event) & ~(self.settling_time <= (1 - _HELD_SHARE) * window)
+        cut_short = seen & reached(last, event) & ~(self.settling_time <= (1 - HELD_SHARE) * window)
         return StepMeasures(
             highest=1 + self.beyond * inverse,
             late_error=self.late_error * inverse,
             settling_time=jnp.where(seen, self.settling_time, 0),
             unfinished=(stepped & ~seen) | cut_short,
             window=window,
+            rise_time=jnp.where(seen, self.rising, 0),
+            unrisen=jnp.where(stepped, jnp.maximum(_RISE_LEVELS[1] - jnp.where(seen, self.furthest, 0), 0), 0),
         )

@@ -9,13 +9,14 @@ from jaxirl._base.types import Array
 
 
 class World(eqx.Module):
-    """The state of the whole loop between two samples."""
+    """The state of the whole loop between two samples. `u` has the plant's further inputs too, if it has any."""
 
     x: Float[Array, " n"]
     u: Float[Array, " m"]
     sensor_past: Array
     actuator_past: Array
     controller: PyTree
+    noises: tuple[Array | None, ...] = ()
 
 
 class StepMeasures(NamedTuple):
@@ -26,12 +27,30 @@ class StepMeasures(NamedTuple):
         late_error: its largest error after the settling time that is required, likewise.
         unfinished: whether an event or the end of the run cut the step short.
         window: the time from the step to the next event.
+        rise_time: from a tenth of the step to nine tenths, or to the end of what was seen.
+        unrisen: by what share of the step it stayed short of nine tenths.
     """
 
     highest: Float[Array, " q"]
     late_error: Float[Array, " q"]
     settling_time: Float[Array, " q"]
     unfinished: Bool[Array, " q"]
+    window: Float[Array, ""]
+    rise_time: Float[Array, " q"]
+    unrisen: Float[Array, " q"]
+
+
+class UpsetMeasures(NamedTuple):
+    """Of the error of each tracked output, from the first event that follows the start of the reference.
+
+    Attributes:
+        late_error: the largest after the recovery time that is required, over the band that it must stay in.
+        window: the time from that event to the end of the run, which is negative if the run ends first.
+    """
+
+    peak_error: Float[Array, " q"]
+    recovery_time: Float[Array, " q"]
+    late_error: Float[Array, " q"]
     window: Float[Array, ""]
 
 
@@ -44,6 +63,7 @@ class Trace(eqx.Module):
         settled_rmse: the same over the samples that are judged, which differ if the reference jumps late.
         between: the outputs from one sample to the next, where scoring starts and where it ends.
         last_size: the last finite excursion of the outputs, as a share of their limit.
+        extremes: the lowest and highest value of each signal that is watched.
     """
 
     bounded: Bool[Array, ""]
@@ -65,3 +85,5 @@ class Trace(eqx.Module):
     step: StepMeasures
     between: Float[Array, "parts 2 p"] | None
     last_size: Float[Array, ""]
+    upset: UpsetMeasures | None
+    extremes: Float[Array, "signals 2"] | None

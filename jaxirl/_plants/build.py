@@ -28,6 +28,10 @@ class Plants(Described):
     model: LinearPlant
     fixed_dt: float | None
 
+    @property
+    def counts(self) -> dict[str, int]:
+        return {"inputs": self.model.inputs, "outputs": self.model.outputs, "states": len(self.system.x0)}
+
     @functools.cached_property
     def first_output(self) -> np.ndarray:
         """Of the nominal plant, before any input."""
@@ -70,9 +74,9 @@ def _plants(specification: Specification, identity: str, physical: bool, as_matr
     if periods and not np.allclose(list(periods.values()), max(periods.values()), rtol=1e-9, atol=0):
         stated = " and ".join(f"{key} = {dt:g}" for key, dt in periods.items())
         raise InputError(f"{stated} must agree: a discrete system can only run at its own sample time.")
-    counts = {"inputs": model.inputs, "outputs": model.outputs, "states": len(described.system.x0)}
-    specification.labels.require_counts(counts)
-    return Plants(**vars(described), model=model, fixed_dt=next(iter(periods.values()), None))
+    plants = Plants(**vars(described), model=model, fixed_dt=next(iter(periods.values()), None))
+    specification.labels.require_counts(plants.counts)
+    return plants
 
 
 @usage.unrecorded()
@@ -83,6 +87,8 @@ def _varies_as_transfer_function(specification: Specification) -> bool:
     named = {key.partition("[")[0] for key in (*given.parameters, *settings.change.factors)}
     by_state = (settings.plant.x0, settings.plant.states, given.initial_state, settings.imperfections.process_noise)
     by_matrices = not settings.rules.physical_spread or given.plants or named & set(RESERVED)
+    by_matrices = by_matrices or any(not isinstance(each.enters, str) for each in settings.disturbances or ())
+    by_matrices = by_matrices or any(name.startswith(("x[", "state ")) for name in settings.requirements.within)
     return bool(settings.plant.roots) and not by_matrices and all(each is None for each in by_state)
 
 

@@ -89,11 +89,24 @@ class DelayedPlant(Dynamics):
         switched = jnp.clip(np.arange(1, parts + 1, dtype=state.dtype)[:, None] - parts * (1 - self.share), 0, 1)
         return self.core.between(None, dt, state, early + switched[:, None] * (late - early))
 
-    def inside(self, dt: Array) -> Inside:
+    def with_further_inputs(self, entering: Array) -> Self:
+        k = entering.shape[1]
+        sources = tuple(range(self.inputs, self.inputs + k))
+        at_once = self.of(self.core, jnp.zeros(k, self.share.dtype), sources, self.taps)
+        return dataclasses.replace(
+            self,
+            core=self.core.with_further_inputs(entering),
+            later=jnp.concatenate([self.later, at_once.later]),
+            share=jnp.concatenate([self.share, at_once.share]),
+            sources=self.sources + sources,
+        )
+
+    def inside(self, dt: Array, states: int = 0) -> Inside:
         n = len(self.core.A)
         paths = len(self.sources)
         basis = np.split(np.eye(n + 2 * paths, dtype=self.share.dtype), [n, n + paths], axis=1)
-        effects = self._core_between(dt, STEP_PARTS, *basis)[:-1]
+        shown = dataclasses.replace(self, core=self.core.showing(states))
+        effects = shown._core_between(dt, STEP_PARTS, *basis)[:-1]
 
         def outputs(time: Array, x: Array, u: Array) -> Array:
             state, _, early, late = self._parts(x, u)

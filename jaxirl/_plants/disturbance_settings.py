@@ -7,13 +7,21 @@ import numpy as np
 from jaxirl._base import limits
 from jaxirl._base.errors import InputError
 from jaxirl._plants.build import Plants
+from jaxirl._plants.disturbances import PREFIX, Disturbance
 from jaxirl._plants.imperfections import Change, Channel, Imperfections, Limits
 from jaxirl._plants.protocol import Plant
-from jaxirl._scenario.schema import ChangeSettings, ImperfectionSettings
-from jaxirl._scenario.values import vector
+from jaxirl._plants.reference_settings import build_shape
+from jaxirl._scenario import usage
+from jaxirl._scenario.keys import split_entry
+from jaxirl._scenario.labels import Labels, numbered
+from jaxirl._scenario.schema import DisturbanceSettings, ImperfectionSettings, Settings
+from jaxirl._scenario.specification import Specification
+from jaxirl._scenario.values import matrix, vector
 
 # A delay line has at least so many taps, and otherwise a power of two, so that most delays share one compilation.
 _FEWEST_TAPS = 8
+# In cycles a sample. A wave is held during each sample, which changes the effect of this one by under 2%.
+_FASTEST_WAVE = 0.1
 
 
 def per_signal(given: ImperfectionSettings, name: str, size: int, of: str) -> np.ndarray | None:
@@ -37,7 +45,55 @@ def build_limits(given: ImperfectionSettings, plants: Plants) -> Limits:
     return Limits(None if lower is None else lower - resting, None if upper is None else upper - resting, rate)
 
 
-def build_imperfections(given: ImperfectionSettings, plants: Plants, dt: float) -> Imperfections:
+def build_disturbances(settings: Settings, plants: Plants) -> tuple[Disturbance, ...]:
+    found = []
+    for number, given in enumerate(settings.disturbances or ()):
+        key = f"{PREFIX}{number}"
+        with usage.recording() as used:
+            found.append(_disturbance(key, given, settings, plants))
+        usage.use(*(name.replace(PREFIX, f"{key}.") for name in used))
+    return tuple(found)
+
+
+def _disturbance(key: str, given: DisturbanceSettings, settings: Settings, plants: Plants) -> Disturbance:
+    place, entering = _entrance(f"{key}.enters", given.enters, settings, plants)
+    if given.amplitude is None and given.kind != "table":
+        raise InputError(f"{key}.amplitude is missing: give the size of the disturbance.")
+    if given.kind == "noise" and given.bandwidth is None:
+        raise InputError(f"{key}.bandwidth is missing: give the corner of the noise's spectrum, in rad/s.")
+    shape = build_shape(key, given, np.zeros(entering.shape[1]), "channel of it")
+    bandwidth = np.asarray(given.bandwidth) if given.kind == "noise" else None
+    return Disturbance(**vars(shape), place=place, entering=entering, bandwidth=bandwidth)
+
+
+def _entrance(key: str, enters: str | np.ndarray, settings: Settings, plants: Plants) -> tuple[str, np.ndarray]:
+    counts = plants.counts
+    if isinstance(enters, str) and f"{enters}s" in ("inputs", "outputs"):
+        return f"{enters}s", np.eye(counts[f"{enters}s"])
+    if isinstance(enters, str):
+        labels = Labels({kind: names for kind in counts if (names := getattr(settings.plant, kind))})
+        (place, number), *others = labels.signals_named(key, enters, counts)
+        if others:
+            raise InputError(f"{key}: several signals are named {enters!r}. Write it as in u[0], y[0] or x[0].")
+        return place, np.eye(counts[place])[:, [number]]
+    if settings.plant.has("num"):
+        raise InputError(
+            f'{key}: a transfer function has no states of yours. Use "input" or "output", or give A and B.'
+        )
+    n = counts["states"]
+    columns = enters.shape[1] if enters.ndim == 2 and enters.shape != (1, n) else 1
+    return "states", matrix(key, enters.reshape(-1) if columns == 1 else enters, (n, columns), "a row for each state")
+
+
+def build_imperfections(settings: Settings, plants: Plants, dt: float) -> Imperfections:
+    given = settings.imperfections
+    disturbances = build_disturbances(settings, plants)
+    for number, each in enumerate(disturbances):
+        if each.kind in ("sine", "square") and each.place != "outputs" and each.frequency * dt > _FASTEST_WAVE:
+            raise InputError(
+                f"{PREFIX}{number}.frequency: {each.frequency:g} Hz is too fast to simulate in samples of {dt:g} s. "
+                f"Set simulation.dt to {_FASTEST_WAVE / 2 / each.frequency:.2g} or less."
+            )
     m, p = plants.model.inputs, plants.model.outputs
 
     def channel(side: str, noise: np.ndarray | None, size: int, of: str) -> Channel:
@@ -62,10 +118,12 @@ def build_imperfections(given: ImperfectionSettings, plants: Plants, dt: float) 
         load,
         None if load is None else np.asarray(given.load_time),
         per_signal(given, "input_gain", m, "input"),
+        disturbances,
     )
 
 
-def build_change(given: ChangeSettings, plant: Plant, duration: float) -> Change | None:
+def build_change(specification: Specification, plant: Plant, duration: float) -> Change | None:
+    given = specification.settings.change
     if not given.factors:
         if given.time is not None:
             raise InputError(
@@ -73,9 +131,25 @@ def build_change(given: ChangeSettings, plant: Plant, duration: float) -> Change
             )
         return None
     values = plant.changeable()
-    for name, factor in given.factors.items():
+    factors: dict[str, np.ndarray] = {}
+    for key, factor in given.factors.items():
+        name, entry = split_entry(numbered(key, specification.data))
         if name not in values:
-            raise InputError(f"change.factors.{name}: the plant has no such value. It has {', '.join(values)}.")
+            raise InputError(f"change.factors.{key}: the plant has no such value. It has {', '.join(values)}.")
+        if entry:
+            factor = _on_one_entry(key, factor, entry, values[name])
         if factor.shape not in ((), values[name].shape):
             raise InputError(f"change.factors.{name} must be one number or have shape {values[name].shape}.")
-    return Change(np.asarray(duration / 2 if given.time is None else given.time), given.factors)
+        factors[name] = np.asarray(factors.get(name, 1) * factor)
+    return Change(np.asarray(duration / 2 if given.time is None else given.time), factors)
+
+
+def _on_one_entry(key: str, factor: np.ndarray, entry: tuple[int, ...], value: np.ndarray) -> np.ndarray:
+    whole = np.ones(value.shape)
+    try:
+        whole[entry] = factor
+    except (IndexError, ValueError):
+        raise InputError(f"change.factors.{key} does not fit the shape {value.shape}. Indices start at 0.") from None
+    if not np.any(value[entry]):
+        raise InputError(f"change.factors.{key}: that entry is zero, so no factor changes it. Choose another.")
+    return whole

@@ -1,15 +1,18 @@
 """What lies between a controller and its plant. An imperfection that is None costs nothing."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float
 
 from jaxirl._base import random
 from jaxirl._base.numerics import whole_samples
 from jaxirl._base.types import Array
+from jaxirl._plants.disturbances import PREFIX, Disturbance
 from jaxirl._plants.reference import reached
 
 
@@ -101,16 +104,71 @@ class Imperfections(eqx.Module):
     load: Float[Array, " m"] | None = None
     load_time: Float[Array, ""] | None = None
     input_gain: Float[Array, " m"] | None = None
+    disturbances: tuple[Disturbance, ...] = ()
 
     def quiet(self) -> Self:
         """Without noise or quantisation."""
-        return dataclasses.replace(self, sensor=self.sensor.quiet(), actuator=self.actuator.quiet(), process_noise=None)
+        return dataclasses.replace(
+            self,
+            sensor=self.sensor.quiet(),
+            actuator=self.actuator.quiet(),
+            process_noise=None,
+            disturbances=tuple(each.quiet() for each in self.disturbances),
+        )
+
+    @property
+    def is_random(self) -> bool:
+        sizes = [self.sensor.noise, self.process_noise, *(x.amplitude for x in self.disturbances if x.kind == "noise")]
+        return any(np.any(size) for size in sizes)
+
+    def values(self) -> dict[str, Array]:
+        """The numbers of the disturbances, which a study draws as it does the plant's."""
+        each = enumerate(self.disturbances)
+        return {f"{PREFIX}{number}.{name}": x for number, one in each for name, x in one.values_by_name().items()}
+
+    def with_values(self, values: Mapping[str, Array]) -> Self:
+        changed = list(self.disturbances)
+        for key, value in values.items():
+            _, number, name = key.split(".")
+            changed[int(number)] = dataclasses.replace(changed[int(number)], **{name: value})
+        return dataclasses.replace(self, disturbances=tuple(changed))
 
     def events(self) -> list[Array]:
         """The times at which something sets in. One that is of size zero never does."""
-        if self.load is None or self.load_time is None:
-            return []
-        return [jnp.where(jnp.any(self.load != 0), self.load_time, jnp.inf)]
+        found = [each.event for each in self.disturbances]
+        if self.load is not None and self.load_time is not None:
+            found.append(jnp.where(jnp.any(self.load != 0), self.load_time, jnp.inf))
+        return found
+
+    def noises_after(self, before: tuple | None, key: Array, sample: Array, dt: Array) -> tuple[Array | None, ...]:
+        """The state of each disturbance that is noise. Each has random numbers of its own."""
+        return tuple(
+            each.noise_after(before and before[number], random.run_key(key, number), sample, dt)
+            for number, each in enumerate(self.disturbances)
+        )
+
+    def seen(self, time: Array, y: Float[Array, " p"], noises: tuple) -> Float[Array, " p"]:
+        """The outputs, with what disturbs them."""
+        for each, noise in zip(self.disturbances, noises, strict=True):
+            if each.place == "outputs":
+                y = y + each.entering @ each.at(time, noise)
+        return y
+
+    def entrances(self) -> Float[Array, "n k"] | None:
+        """How the disturbances of the states enter dx/dt. The plant takes them as further inputs."""
+        columns = [each.entering for each in self.disturbances if each.place == "states"]
+        return jnp.concatenate(columns, axis=1) if columns else None
+
+    def driving(self, time: Array, dt: Array, u: Float[Array, " m"], noises: tuple, discrete: bool) -> Array:
+        """All that the plant is given during one sample: the disturbed input, and then those further inputs."""
+        further = []
+        for each, noise in zip(self.disturbances, noises, strict=True):
+            value = each.at(time, noise) if discrete else each.held(time, dt, noise)
+            if each.place == "inputs":
+                u = u + each.entering @ value
+            elif each.place == "states":
+                further.append(value)
+        return jnp.concatenate([self.loaded(time, u), *further])
 
     def amplified(self, u: Float[Array, " m"], resting: Float[Array, " m"]) -> Float[Array, " m"]:
         return u if self.input_gain is None else resting + self.input_gain * (u - resting)

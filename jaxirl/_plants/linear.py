@@ -53,10 +53,21 @@ class LinearPlant(Dynamics):
 
         return lax.scan(part, x, u)[1]
 
-    def inside(self, dt: Array) -> Inside:
+    def with_further_inputs(self, entering: Array) -> "LinearPlant":
+        k = entering.shape[1]
+        B = jnp.concatenate([self.B, jnp.pad(entering, ((0, len(self.A) - len(entering)), (0, 0)))], axis=1)
+        D = None if self.D is None else jnp.pad(self.D, ((0, 0), (0, k)))
+        return dataclasses.replace(self, B=B, D=D)
+
+    def showing(self, states: int) -> "LinearPlant":
+        """With so many of its first states as further outputs."""
+        C = jnp.concatenate([self.C, np.eye(states, len(self.A), dtype=self.A.dtype)])
+        return dataclasses.replace(self, C=C, D=None if self.D is None else jnp.pad(self.D, ((0, states), (0, 0))))
+
+    def inside(self, dt: Array, states: int = 0) -> Inside:
         n = len(self.x0)
         basis = np.eye(n + self.inputs, dtype=self.A.dtype)
-        effects = self.between(None, dt, basis[:, :n], np.tile(basis[:, n:], (STEP_PARTS, 1, 1)))[:-1]
+        effects = self.showing(states).between(None, dt, basis[:, :n], np.tile(basis[:, n:], (STEP_PARTS, 1, 1)))[:-1]
         return lambda time, x, u: jnp.einsum("z,kzp->kp", jnp.concatenate([x, u]), effects)
 
     def without_whole_samples(self, refinement: Array) -> tuple[Self, tuple[int, ...], Array]:

@@ -35,6 +35,7 @@ class OdePlant(Plant, Dynamics):
         unmodelled: dynamics at the input, whose states follow the plant's own.
         resting: the input from which those act.
         batched: whether to step an explicit method in plain arithmetic, and not through Diffrax.
+        entering: takes any further inputs to dx/dt.
     """
 
     dynamics: PlantFunction = eqx.field(static=True)
@@ -49,6 +50,7 @@ class OdePlant(Plant, Dynamics):
     unmodelled: Unmodelled | None = None
     resting: Float[Array, " m"] | None = None
     batched: bool = eqx.field(static=True, default=False)
+    entering: Float[Array, "n k"] | None = None
 
     discrete = False
     has_solver = True
@@ -79,8 +81,13 @@ class OdePlant(Plant, Dynamics):
     def with_unmodelled(self, weight: Unmodelled, values: Values, resting: Array) -> Self:
         return dataclasses.replace(self, unmodelled=weight, resting=resting).with_values(values)
 
+    def with_further_inputs(self, entering: Array) -> Self:
+        return dataclasses.replace(self, entering=entering)
+
     def _through_unmodelled(self, x: Array, u: Array) -> tuple[Array, Array, Array]:
         """The plant's own state, the input that reaches it, and the rate of the other states."""
+        if self.entering is not None:
+            u = u[: -self.entering.shape[1]]
         if self.unmodelled is None:
             return x, u, x[:0]
         A, B, C, D = (M.astype(x.dtype) for M in self.unmodelled.matrices(self.parameters, range(len(u))))
@@ -91,6 +98,8 @@ class OdePlant(Plant, Dynamics):
     def rate(self, time: Array, x: Array, u: Array) -> Array:
         own, arriving, hidden = self._through_unmodelled(x, u)
         rate = jnp.asarray(self.dynamics(time, own, arriving, self.parameters), x.dtype)
+        if self.entering is not None:
+            rate = rate + self.entering @ u[-self.entering.shape[1] :]
         return jnp.concatenate([rate, hidden]) if len(hidden) else rate
 
     def advance(self, time: Array, dt: Array, x: Float[Array, " n"], u: Float[Array, " m"]) -> Array:

@@ -58,13 +58,18 @@ class Dynamics(eqx.Module, _Stateful):
 
         return jax.lax.scan(part, (time, x), u)[1]
 
-    def inside(self, dt: Array) -> Inside:
+    def with_further_inputs(self, entering: Float[Array, "n k"]) -> "Dynamics":
+        """With k more inputs after its own, which this matrix takes to dx/dt at once."""
+        raise InputError("disturbances: this kind of plant cannot be disturbed at its states. Use an input or output.")
+
+    def inside(self, dt: Array, states: int = 0) -> Inside:
+        """So many of the first states follow the outputs."""
         length = dt / _STEP_PARTS
 
         def outputs(time: Array, x: Array, u: Array) -> Array:
             def part(x: Array, start: Array) -> tuple[Array, Array]:
                 x = self.advance(start, length, x, u)
-                return x, self.measure(start + length, x, u)
+                return x, jnp.concatenate([self.measure(start + length, x, u), x[:states]])
 
             return jax.lax.scan(part, x, time + length * np.arange(_STEP_PARTS - 1, dtype=x.dtype))[1]
 

@@ -11,6 +11,7 @@ from jaxirl._base.text import counted
 from jaxirl._base.wording import table_option
 from jaxirl._plants.reference import Reference, scored_from
 from jaxirl._scenario.identity import function_digests
+from jaxirl._scenario.schema import ReferenceSettings
 from jaxirl._scenario.specification import Specification
 from jaxirl._scenario.values import vector
 
@@ -66,44 +67,50 @@ def reference_columns(specification: Specification) -> int | None:
 def build_reference(specification: Specification, resting: np.ndarray) -> Reference:
     """`resting` is the tracked outputs' operating point, from which the built-in shapes start."""
     given = specification.settings.reference
-    q = len(resting)
-    function = specification.code.reference
+    shape = build_shape("reference", given, resting, "tracked output")
+    if given.kind != "function":
+        return shape
+    if specification.code.reference is None:
+        raise InputError("reference.kind: a file cannot hold a Python function. Give it as Scenario(reference=...).")
+    identity = function_digests(specification).get("reference", "")
+    return dataclasses.replace(shape, function=specification.code.reference, identity=identity)
+
+
+def build_shape(key: str, given: ReferenceSettings, resting: np.ndarray, of: str) -> Reference:
+    """Of a reference or a disturbance, with a channel for each entry of `resting`. `of` says what one is."""
     absolute = given.kind in ("table", "function")
     offset = (0 if absolute else resting) if given.offset is None else given.offset
-    time = values = None
-    if given.kind == "table":
-        if given.time is None or given.values is None:
-            raise InputError("reference: a table needs `file`, or `time` and `values`.")
-        time = given.time.reshape(-1)
-        values = np.atleast_1d(given.values)
-        values = values.reshape(len(values), -1)
-        if given.columns and len(given.columns) == values.shape[1] not in (1, q):
-            raise InputError(
-                f"reference.columns: the table offers {', '.join(map(repr, given.columns))}, but the plant tracks "
-                f"{counted(q, 'output')}. Choose with {table_option('column')}."
-            )
-        if len(time) < 2 or len(values) != len(time) or values.shape[1] not in (1, q):
-            raise InputError(
-                f"reference.values has shape {values.shape}, but needs a row for each of the {len(time)} times (at "
-                f"least 2), and 1 column or {q}, one for each tracked output."
-            )
-        if np.any(np.diff(time) < 0) or time[-1] == time[0]:
-            raise InputError(f"reference.time must increase, but does not after entry {np.argmin(np.diff(time))}.")
-        # A log whose clock was already running starts at its first row.
-        time = time - time[0] if time[0] < 0 or time[0] > time[-1] - time[0] else time
-    elif given.kind == "function" and function is None:
-        raise InputError("reference.kind: a file cannot hold a Python function. Give it as Scenario(reference=...).")
     return Reference(
         given.kind,
-        vector("reference.amplitude", 1 if given.amplitude is None else given.amplitude, q, "tracked output"),
-        vector("reference.offset", offset, q, "tracked output"),
+        vector(f"{key}.amplitude", 1 if given.amplitude is None else given.amplitude, len(resting), of),
+        vector(f"{key}.offset", offset, len(resting), of),
         np.asarray(given.start),
         np.asarray(given.frequency if given.kind in ("sine", "square") else 0.1),
-        time,
-        values,
-        function if given.kind == "function" else None,
-        function_digests(specification).get("reference", "") if given.kind == "function" else "",
+        *(_table(key, given, len(resting), of) if given.kind == "table" else ()),
     )
+
+
+def _table(key: str, given: ReferenceSettings, channels: int, of: str) -> tuple[np.ndarray, np.ndarray]:
+    if given.time is None or given.values is None:
+        raise InputError(f"{key}: a table needs `file`, or `time` and `values`.")
+    time = given.time.reshape(-1)
+    values = np.atleast_1d(given.values)
+    values = values.reshape(len(values), -1)
+    if given.columns and len(given.columns) == values.shape[1] not in (1, channels):
+        way = table_option("column") if key == "reference" else f"{key}.columns"
+        raise InputError(
+            f"{key}.columns: the table offers {', '.join(map(repr, given.columns))}, but the plant has "
+            f"{counted(channels, of)}. Choose with {way}."
+        )
+    if len(time) < 2 or len(values) != len(time) or values.shape[1] not in (1, channels):
+        raise InputError(
+            f"{key}.values has shape {values.shape}, but needs a row for each of the {len(time)} times (at "
+            f"least 2), and 1 column or {channels}, one for each {of}."
+        )
+    if np.any(np.diff(time) < 0) or time[-1] == time[0]:
+        raise InputError(f"{key}.time must increase, but does not after entry {np.argmin(np.diff(time))}.")
+    # A log whose clock was already running starts at its first row.
+    return time - time[0] if time[0] < 0 or time[0] > time[-1] - time[0] else time, values
 
 
 def task_of(reference: Reference, resting: np.ndarray, duration: float | None, edges_are_steps: bool) -> Task:

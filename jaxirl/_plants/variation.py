@@ -7,13 +7,14 @@ import numpy as np
 from jaxirl._base.errors import InputError
 from jaxirl._plants.build import Plants
 from jaxirl._plants.linear_settings import describe
-from jaxirl._plants.protocol import Plant
+from jaxirl._plants.protocol import Plant, Values
 from jaxirl._plants.unmodelled import CORNER, GAIN, Unmodelled
 from jaxirl._scenario.schema import Settings, SystemSettings
 from jaxirl._scenario.values import vector
 
 
-def extended(plants: Plants, settings: Settings, dt: float, bandwidth: float, drawn: bool) -> Plant:
+def extended(plants: Plants, settings: Settings, dt: float, bandwidth: float, drawn: bool, factors: Values) -> Plant:
+    """`factors` are those of a change during the run."""
     plant = plants.system
     if drawn and any("D" in each and each["D"].any() for each in listed_plants(settings)):
         plant = plant.with_feedthrough(np.zeros((plants.model.outputs, plants.model.inputs)))
@@ -21,7 +22,6 @@ def extended(plants: Plants, settings: Settings, dt: float, bandwidth: float, dr
         plant = _with_unmodelled(plant, plants, settings, dt, bandwidth, drawn)
     if (added := settings.imperfections.added_delay) is not None and plant.takes_dead_time:
         plant = plant.with_added_delay(vector("imperfections.added_delay", added, plants.model.inputs, "input"))
-    factors = settings.change.factors
     changed = {name: value * factors[name] for name, value in plant.values().items() if name in factors}
     return plant.with_room_for([{}, changed], dt)
 

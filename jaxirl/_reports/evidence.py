@@ -22,7 +22,7 @@ def cell_figures(results: Results, cell: int) -> Figures:
     return figures
 
 
-def evidence(results: Results, cell: int, drawn: Figures) -> dict[str, Section]:
+def evidence(results: Results, cell: int, drawn: Figures, worst_run: int | None = None) -> dict[str, Section]:
     """`drawn` are figures of that cell which the caller has already."""
     figures = cell_figures(results, cell) | drawn
     record = results.cells[cell]
@@ -43,18 +43,18 @@ def evidence(results: Results, cell: int, drawn: Figures) -> dict[str, Section]:
             "drivers": drivers,
         }
     _, index = results.worst(cell, next(x for x in ("shortfall", "error_ratio", "tracking_rmse") if x in results.data))
+    index = index if worst_run is None else worst_run
     worst = run_in_full(rebuilt.of_run(index), index, results.labels)
     nominal = run_in_full(rebuilt.simulation, 0, results.labels)
     opening = [f"Run {index} is the worst. {run_text.verdict(worst.record)}", *_its_plant(results, cell, index)]
     bands = results.bands(cell)
     shown = {"The band that the tracked outputs stay in, over the first runs.": figures["bands"]}
+    shown |= sections.enlarged(figures["bands"], bands.time.values, bands.y.values)
+    if "loop_gain" in bands:
+        shown["The gain round the final loop, and its sensitivity."] = lambda ax: cells.loop_bands(bands, ax)
     where = [f"From here on, the report shows cell {cell} ({swept(record.settings)})."] if record.settings else []
     return {
-        "bands": Section(
-            "Response bands",
-            where,
-            figures=shown | sections.enlarged(figures["bands"], bands.time.values, bands.y.values),
-        ),
+        "bands": Section("Response bands", where, figures=shown),
         "worst": sections.response("The worst run", opening, worst.data, worst.record),
         "drivers": drivers,
         "margins": sections.final_loop(

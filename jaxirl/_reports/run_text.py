@@ -5,11 +5,14 @@ from collections.abc import Iterator
 
 from jaxirl._base.text import brief, counted, listed_roots, table
 from jaxirl._design.margins import THIN_DISK, THIN_PHASE
+from jaxirl._loop.requirements import OF_THE_LOOP
 from jaxirl._reports.choices import describe_choices, noted, swept
 from jaxirl._reports.page import Table
 from jaxirl._verdict.record import LoopRecord, OutputRecord, RunRecord
 
-UNITS = {"overshoot": "%", "settling_time": " s"}
+UNITS = {"overshoot": "%", "phase_margin": "°", "gain_margin": "", "peak_sensitivity": ""}
+UNITS |= dict.fromkeys(("settling_time", "rise_time", "recovery_time", "delay_margin"), " s")
+_NEVER = {"settling_time": "never settles", "rise_time": "never rises", "recovery_time": "never recovers"}
 _MOST_INPUTS = 8
 _MOST_ROOTS = 6
 _EIGENVALUES = {
@@ -31,14 +34,21 @@ def _why_not(output: OutputRecord) -> str:
 
 def _limited(record: RunRecord, name: str) -> tuple[str, str]:
     """The name of the signal that is worst for a requirement, and the requirement's unit."""
-    signal = (record.inputs if name == "peak_input" else record.outputs)[record.requirements[name].channel]
+    if name in OF_THE_LOOP:
+        return "the loop", UNITS[name]
+    found = record.requirements[name]
+    signal = (found.signals or (record.inputs if name == "peak_input" else record.outputs))[found.channel]
     return signal.name, UNITS.get(name, signal.in_unit)
 
 
 def measure(record: RunRecord, name: str) -> str:
     where, unit = _limited(record, name)
     value = record.requirements[name].value
-    return f"{where} never settles" if math.isinf(value) else f"{where} has {value:.4g}{unit}"
+    if name in OF_THE_LOOP and record.stability == "unstable":
+        return "the loop is unstable"
+    if math.isinf(value):
+        return f"{where} {_NEVER.get(name, 'has no limit')}"
+    return f"{where} has {value:.4g}{unit}"
 
 
 def _missed(record: RunRecord, name: str) -> str:
@@ -47,10 +57,11 @@ def _missed(record: RunRecord, name: str) -> str:
         return (
             f"stable (the spectral radius is {found.value:.7g})" if found.value > 1 else "stable (the loop runs away)"
         )
-    if math.isinf(found.value):
+    if math.isinf(found.value) or (name in OF_THE_LOOP and record.stability == "unstable"):
         return f"{name} ({measure(record, name)})"
     _, unit = _limited(record, name)
-    return f"{name} by {found.value - found.limit:.3g}{unit} ({measure(record, name)} against {found.limit:.4g}{unit})"
+    gap = abs(found.value - found.limit)
+    return f"{name} by {gap:.3g}{unit} ({measure(record, name)} against {found.limit:.4g}{unit})"
 
 
 def output_table(record: RunRecord) -> Table:

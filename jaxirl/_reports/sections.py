@@ -8,6 +8,7 @@ import xarray as xr
 
 from jaxirl._base.text import brief
 from jaxirl._base.types import Axes
+from jaxirl._loop.requirements import OF_THE_LOOP
 from jaxirl._reports import run_text
 from jaxirl._reports.figures.run import figures_of
 from jaxirl._reports.page import Draw, Figures, Section, Table
@@ -27,22 +28,29 @@ def title(kind: str, specification: Specification) -> str:
     return f"{name}: {kind}" if name else kind.capitalize()
 
 
-def _limit(settings: Settings, name: str) -> str:
+def limit_text(settings: Settings, name: str) -> str:
     stated = getattr(settings.requirements, name)
     if stated is None:
         return "as swept"
-    return (
-        "no pole outside the unit circle"
-        if name == "stable"
-        else f"at most {brief(stated)}{run_text.UNITS.get(name, '')}"
-    )
+    if name == "stable":
+        return "no pole outside the unit circle"
+    if name == "within":
+        return "; ".join(f"{signal} from {low:g} to {high:g}" for signal, (low, high) in stated.items()) or "as swept"
+    return f"at {'least' if name.endswith('_margin') else 'most'} {brief(stated)}{run_text.UNITS.get(name, '')}"
+
+
+def requirement_title(name: str) -> str:
+    return _REQUIREMENTS.get(name, name.replace("_", " "))
 
 
 def _requirements(settings: Settings, heading: str, tracking: object, found: Mapping[str, object]) -> Table:
     """A row for tracking and one for each requirement. `found` says how each fared."""
     allowed = f"final error within {100 * settings.simulation.threshold:g}% of the change asked for"
-    rows = [[_REQUIREMENTS.get(x, x.replace("_", " ")), _limit(settings, x), str(text)] for x, text in found.items()]
-    return Table(["requirement", "limit", heading], [["tracking", allowed, str(tracking)], *rows])
+    first = [["tracking", allowed, str(tracking)]]
+    if found and set(found) <= set(OF_THE_LOOP):
+        first[0][1] = "not required"
+    rows = [[requirement_title(x), limit_text(settings, x), str(text)] for x, text in found.items()]
+    return Table(["requirement", "limit", heading], [*first, *rows])
 
 
 def requirements_of_run(settings: Settings, record: RunRecord) -> Table:
@@ -79,6 +87,7 @@ def response(heading: str, opening: list[str], data: xr.Dataset, record: RunReco
     figures = figures_of(data)
     captions = {
         "inputs": "What reached the plant.",
+        **({"states": "The plant's states."} if '"states"' in data.attrs.get("marks", "") else {}),
         "changeover": "The learnt policy takes over when the error is over its alarm level and keeps growing.",
     }
     shown = {
@@ -91,7 +100,7 @@ def response(heading: str, opening: list[str], data: xr.Dataset, record: RunReco
 
 
 def final_loop(heading: str, data: xr.Dataset, record: RunRecord) -> Section:
-    caption = "The gain round the final loop, opened at each input in turn. Dotted lines mark 0 dB and −180°."
+    caption = "The gain round the final loop, opened at each input in turn. Bars mark its margins."
     paragraphs = run_text.stability(record) or ["The weights diverged, so there is no final loop to assess."]
     return Section(heading, paragraphs, figures=captioned(figures_of(data), {"loop": caption}))
 

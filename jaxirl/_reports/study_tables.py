@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxirl._study.results import Results
+from jaxirl._study.results import Results, parameter_key
 from jaxirl._verdict.cause import Cause
 from jaxirl._verdict.metrics import OF_OUTPUT
 
@@ -40,7 +40,9 @@ def failures(results: Results) -> pd.DataFrame:
 def runs(results: Results, stored: xr.Dataset) -> pd.DataFrame:
     data = stored.drop_dims("parameter", errors="ignore")
     if "parameters" in stored:
-        data = data.assign({f"plant.{name}": x for name, x in stored.parameters.to_dataset("parameter").items()})
+        data = data.assign(
+            {parameter_key(str(name)): x for name, x in stored.parameters.to_dataset("parameter").items()}
+        )
     frame = data.to_dataframe([*results.dimensions, "run"])
     # Each named output has one more column, with its name and unit.
     own = [name for name in frame.columns if name.startswith(OF_OUTPUT)] or ["tracking_rmse"]

@@ -13,10 +13,19 @@ from pydantic import Field
 
 from jaxirl._base import limits
 from jaxirl._base.errors import InputError
+from jaxirl._base.text import counted
 from jaxirl._base.types import Plain
 from jaxirl._scenario.editions import SCENARIO_FORMAT
 from jaxirl._scenario.labels import numbered
-from jaxirl._scenario.schema import LOOPS, LearningSettings, PlantSettings, Section, Settings
+from jaxirl._scenario.schema import (
+    LOOPS,
+    CaseSettings,
+    DisturbanceSettings,
+    LearningSettings,
+    PlantSettings,
+    Section,
+    Settings,
+)
 
 GROUPS = {"sigma": ("sigma_critic", "sigma_actor"), "alpha": ("alpha_critic", "alpha_actor")}
 # The keys whose own keys are the user's names.
@@ -24,7 +33,11 @@ _TABLES = (
     *(f"{section}.parameters" for section in ("plant", "controller", "uncertainty", "learning")),
     *(f"learning.{loop}.parameters" for loop in LOOPS),
     "change.factors",
+    "requirements.within",
 )
+# In these tables, `A[1,2]` is a name like any other.
+_OF_ENTRIES = ("uncertainty.parameters.", "requirements.within.")
+_DISTURBANCE = re.compile(r"disturbances(?:\[(\d+)\]|\.(\d+))\.(.+)")
 _SHORT = {
     "noise": "imperfections.sensor_noise",
     "dt": "simulation.dt",
@@ -40,6 +53,12 @@ def split_entry(name: str) -> tuple[str, tuple[int, ...]]:
     """`A[1,2]` as ("A", (1, 2)), and `A` as ("A", ())."""
     match = _ENTRY.fullmatch(name)
     return (match[1], tuple(int(i) for i in match.groups()[1:] if i)) if match else (name, ())
+
+
+def dotted(key: str) -> str:
+    """`disturbances[0].start` as `disturbances.0.start`. Any other key stays as it is."""
+    match = _DISTURBANCE.fullmatch(key)
+    return f"disturbances.{int(match[1] or match[2])}.{match[3]}" if match else key
 
 
 def _section(path: str, parts: Iterable[type[Section]], **inner: type[Section]) -> type[Section]:
@@ -97,6 +116,8 @@ class Schema:
             return f"{key} is not a known key. {self._suggestion(key)}"
         if error["type"] == "value_error":
             return f"{key}: {error['ctx']['error']}."
+        if error["type"] == "list_type" and key in ("disturbances", "cases"):
+            return f"{key} must be a list of tables. Begin each with [[{key}]], in double brackets."
         if error["type"] == "model_type":
             return f"{key} must be a table of settings, as in [{key}]."
         return f"{key}: {error['msg'].replace('Input should', 'must')}, but is {str(error['input'])[:60]!r}."
@@ -105,6 +126,8 @@ class Schema:
         section, _, last = key.rpartition(".")
         siblings = [full.rsplit(".", 1)[-1] for full in self.keys if full.rpartition(".")[0] == section]
         siblings += {"": [*Settings.model_fields, *GROUPS, *_SHORT], "learning": list(LOOPS)}.get(section, [])
+        if table := {"disturbances": DisturbanceSettings, "cases": CaseSettings}.get(section.partition(".")[0]):
+            siblings = list(table.model_fields)
         close = difflib.get_close_matches(last, siblings, n=1) or [x for x in siblings if x.lower() == last.lower()]
         if close:
             return f"Did you mean {'.'.join(filter(None, [section, close[0]]))}?"
@@ -118,6 +141,10 @@ class Schema:
         """The keys that a name stands for: itself, the one key that ends so, or a group such as `sigma`."""
         *front, last = key.split(".")
         limits.require_at_most(f"{key[:40]}: the depth of nesting", len(front), limits.NESTING, "Check the key.")
+        if _DISTURBANCE.fullmatch(key):
+            return [dotted(key)]
+        if key.startswith("disturbances."):
+            raise InputError(f"{key}: say which disturbance, counted from 0, as in disturbances.0.{last}.")
         if last in GROUPS and not key.startswith(_TABLES):
             return [full for member in GROUPS[last] for full in self.full_keys(".".join([*front, member]))]
         name = key.partition("[")[0]
@@ -143,6 +170,8 @@ class Schema:
         section, _, rest = key.partition(".")
         name = rest.partition("[")[0]
         given = data.get(section, {})
+        if section == "controller" and name.startswith("inner") and "function" in given:
+            return f"controller.parameters.{rest}"
         if section not in ("plant", "controller") or "." in name or not isinstance(given, dict):
             return key
         is_parameter = name in given.get("parameters", {})
@@ -156,17 +185,19 @@ class Schema:
 
     def put(self, data: Plain, key: str, value: object) -> None:
         """Set a key, an entry of one or a whole section in place. None removes it."""
+        key = self.whole_key(data, key, value)
         if any(full.startswith(f"{key}.") for full in self.keys):
             if not isinstance(value, dict):
                 raise InputError(f"{key} is a section. Give it a table of settings, or name one as in {key}.KEY.")
             for name, item in value.items():
                 self.put(data, f"{key}.{name}", item)
             return
-        key = self.whole_key(data, key, value)
         for full in self.full_keys(key):
-            whole = full.startswith("uncertainty.parameters.")
-            name, entry = (full, ()) if whole else split_entry(numbered(full, data))
-            *sections, last = name.split(".", 2 if name.startswith("controller.parameters.") else -1)
+            if full.startswith("disturbances."):
+                _put_in_disturbance(data, full, value)
+                continue
+            name, entry = (full, ()) if _is_one_name(data, full) else split_entry(numbered(full, data))
+            *sections, last = name.split(".", 2 if name.startswith(("controller.parameters.", *_OF_ENTRIES)) else -1)
             table = data
             for section in sections:
                 table = table.setdefault(section, {})
@@ -186,10 +217,36 @@ class Schema:
     def given(self, data: Plain, prefix: str = "") -> Iterator[str]:
         """The keys that have a value."""
         for name, value in data.items():
-            if prefix + name not in self.keys:
+            if prefix + name == "disturbances":
+                yield from (f"{name}.{number}.{key}" for number, each in enumerate(value or ()) for key in each)
+            elif prefix + name not in self.keys:
                 yield from self.given(value or {}, f"{prefix}{name}.")
             elif value is not None and value != {}:
                 yield prefix + name
+
+
+def _is_one_name(data: Plain, key: str) -> bool:
+    """Whether brackets in it belong to the name, and do not pick an entry of an array that is set."""
+    if not key.startswith("change.factors."):
+        return key.startswith(_OF_ENTRIES)
+    array = key.removeprefix("change.factors.").partition("[")[0]
+    return not isinstance(data.get("change", {}).get("factors", {}).get(array), list)
+
+
+def _put_in_disturbance(data: Plain, key: str, value: object) -> None:
+    _, number, rest = key.split(".", 2)
+    name, entry = split_entry(rest)
+    tables = [dict(each) for each in data.get("disturbances", ())]
+    if int(number) == len(tables):
+        tables.append({})
+    if int(number) >= len(tables):
+        raise InputError(f"{key}: the scenario has {counted(len(tables), 'disturbance')}, counted from 0.")
+    table = tables[int(number)]
+    if value is None:
+        table.pop(name, None)
+    else:
+        table[name] = _with_entry(key, table.get(name), entry, value) if entry else value
+    data["disturbances"] = tables
 
 
 def _with_entry(key: str, old: Any, entry: tuple[int, ...], value: Any) -> Any:

@@ -7,9 +7,10 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Self
 
 from jaxirl._base.errors import InputError
-from jaxirl._base.text import printable
+from jaxirl._base.text import listed, printable
 
 SIGNAL_KINDS = ("inputs", "outputs", "states")
+_SYMBOLS = {"inputs": "u", "outputs": "y", "states": "x"}
 _WITH_UNIT = re.compile(r"(.*\S) +\[([^\[\]]*)\]|(.*\S) +\(([^()]*)\)|(.*\S)\[([^\[\]]*[^\[\]\d][^\[\]]*)\]", re.DOTALL)
 _AXES = {
     "A": ("states", "states"), "B": ("states", "inputs"), "C": ("outputs", "states"), "D": ("outputs", "inputs"),
@@ -61,6 +62,19 @@ class Labels:
                 )
             if len({Label.of(text).name for text in texts} - {""}) < len(texts):
                 raise InputError(f"plant.{kind}: the names must differ from each other, and none may be empty.")
+
+    def signals_named(self, key: str, name: str, counts: Mapping[str, int]) -> list[tuple[str, int]]:
+        """The kind and number of each signal of that name. `x[0]`, `y[0]` and `u[0]` need none."""
+        found = [
+            (kind, number)
+            for kind, count in counts.items()
+            for number, label in enumerate(self.at(kind, range(count)))
+            if name.strip() in (label.name, str(label), f"{_SYMBOLS[kind]}[{number}]")
+        ]
+        if not found:
+            known = [label.name for kind, count in counts.items() for label in self.at(kind, range(count))]
+            raise InputError(f"{key}: no input, output or state is named {name!r}. There are {listed(known, 20)}.")
+        return found
 
     def spelt(self, key: str) -> str:
         """`B[1,0]` as `B[speed,force]`: what `numbered` undoes."""

@@ -9,6 +9,7 @@ from jaxirl._scenario import usage
 from jaxirl._scenario.editions import EDITIONS, RULES, SCENARIO_FORMAT, Rules
 from jaxirl._scenario.values import (
     Count,
+    Entrance,
     Entries,
     Index,
     Magnitudes,
@@ -18,10 +19,12 @@ from jaxirl._scenario.values import (
     Positive,
     PositiveNumbers,
     Real,
+    Span,
 )
 
 Share = Annotated[Real, Field(ge=0, le=1)]
-Distribution = Literal["uniform", "normal", "log-uniform"]
+Probability = Annotated[Real, Field(gt=0, lt=1)]
+Distribution = Literal["uniform", "normal", "log-uniform", "log-normal"]
 Keys = TypeVar("Keys", bound="Section")
 
 LOOPS = ("observer", "closed_loop", "model_following")
@@ -74,12 +77,28 @@ class ModelSettings(DelayedSettings):
     noise_input: Numbers | None = None
 
 
-class ControllerSettings(SystemSettings):
-    path = "controller"
+class PidSettings(Section):
     kp: Numbers | None = None
     ki: Numbers | None = None
     kd: Numbers | None = None
+    ti: PositiveNumbers | None = None
+    td: Magnitudes | None = None
     derivative_filter: PositiveNumbers | None = None
+    setpoint_weight: Numbers | None = None
+    derivative_weight: Numbers | None = None
+
+
+class InnerSettings(PidSettings):
+    path = "controller.inner"
+    measures: Index | str | list[Index | str] | None = None
+
+
+class ControllerSettings(SystemSettings, PidSettings):
+    path = "controller"
+    inner: InnerSettings = Field(default_factory=InnerSettings)
+    K: Numbers | None = None
+    kr: Numbers | None = None
+    reads: Literal["error", "outputs and reference"] = "error"
     anti_windup: Annotated[bool, Field(strict=True)] = True
     drives: list[Index | str] | None = None
     method: Literal["tustin", "zoh"] = "tustin"
@@ -121,6 +140,13 @@ class ReferenceSettings(Section):
     time: Numbers | None = None
     values: Numbers | None = None
     name: str | None = None
+
+
+class DisturbanceSettings(ReferenceSettings):
+    path = "disturbances"
+    enters: Entrance = "input"
+    kind: Literal["step", "ramp", "sine", "square", "paper", "table", "noise"] = "step"  # type: ignore[assignment]
+    bandwidth: Positive | None = None
 
 
 class SimulationSettings(Section):
@@ -208,6 +234,12 @@ class UnmodelledSettings(Section):
     high: Annotated[Real, Field(gt=1)] = 2.0
 
 
+class CorrelationSettings(Section):
+    path = "uncertainty.correlation"
+    between: list[str] | None = None
+    coefficients: Numbers | None = None
+
+
 class UncertaintySettings(Section):
     path = "uncertainty"
     spread: NonNegative | None = None
@@ -218,6 +250,7 @@ class UncertaintySettings(Section):
     initial_weights: NonNegative | None = None
     plants: list[dict[str, Numbers]] | None = None
     unmodelled: UnmodelledSettings = Field(default_factory=UnmodelledSettings)
+    correlation: CorrelationSettings = Field(default_factory=CorrelationSettings)
 
 
 class RequirementSettings(Section):
@@ -226,7 +259,22 @@ class RequirementSettings(Section):
     overshoot: Magnitudes | None = None
     settling_time: PositiveNumbers | None = None
     peak_input: PositiveNumbers | None = None
+    rise_time: PositiveNumbers | None = None
+    peak_error: PositiveNumbers | None = None
+    recovery_time: PositiveNumbers | None = None
+    within: dict[str, Span] = {}
     stable: Annotated[bool, Field(strict=True)] | None = None
+    gain_margin: Annotated[Real, Field(gt=1)] | None = None
+    phase_margin: Annotated[Real, Field(gt=0, lt=180)] | None = None
+    delay_margin: Positive | None = None
+    peak_sensitivity: Annotated[Real, Field(ge=1)] | None = None
+    share: Probability | None = None
+    confidence: Probability | None = None
+
+
+class CaseSettings(Section):
+    name: Annotated[str, Field(min_length=1)]
+    set: Plain = {}
 
 
 class Settings(Section):
@@ -241,6 +289,9 @@ class Settings(Section):
     change: ChangeSettings = Field(default_factory=ChangeSettings)
     uncertainty: UncertaintySettings = Field(default_factory=UncertaintySettings)
     requirements: RequirementSettings = Field(default_factory=RequirementSettings)
+    disturbances: list[DisturbanceSettings] | None = None
+    cases: list[CaseSettings] | None = None
+    designed_for: Plain | None = None
 
     @property
     def law(self) -> str:

@@ -90,8 +90,19 @@ class Specification:
         for key in kept:
             section, _, name = key.partition(".")
             given = self.data.get(section, {})
-            data[section] = {each: value for each, value in given.items() if name in ("", each)}
+            if name:
+                data[section] = {each: value for each, value in given.items() if each == name}
+            elif section in self.data:
+                data[section] = given
         return Specification(self.schema, data, dataclasses.replace(self.code, law=None, controller=None))
+
+    @functools.cached_property
+    def designed_for(self) -> "Specification":
+        """The scenario that the controller is made for: itself, unless it is one of another's cases."""
+        if not (sections := self.data.get("designed_for")):
+            return self
+        own = {name: section for name, section in self.data.items() if name != "designed_for"}
+        return dataclasses.replace(self, data=own | sections)
 
     def under_rules(self, rules: int) -> Self:
         """The scenario of a stored result, whose automatic choices followed that edition of the rules."""

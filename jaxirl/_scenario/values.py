@@ -64,12 +64,25 @@ def polynomials(value: Any) -> list[list[np.ndarray]]:
     return found
 
 
+def _span(value: Any) -> np.ndarray:
+    is_pair = isinstance(value, list) and len(value) == 2 and all(type(end) in (int, float) for end in value)
+    if not is_pair or not value[0] < value[1] or np.isinf(value).all():
+        raise ValueError("must be [low, high], of which one may be -inf or inf")
+    return np.array(value, float)
+
+
+def _entrance(value: Any) -> str | np.ndarray:
+    return value if isinstance(value, str) else numbers(value)
+
+
 def _whole(value: Any) -> Any:
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
 Numbers = Annotated[Any, PlainValidator(numbers)]
 Entries = Annotated[Any, PlainValidator(entries)]
+Span = Annotated[Any, PlainValidator(_span)]
+Entrance = Annotated[Any, PlainValidator(_entrance)]
 Polynomials = Annotated[Any, PlainValidator(polynomials)]
 PositiveNumbers = Annotated[Any, _bounded(lambda x: x > 0, "greater than 0")]
 Magnitudes = Annotated[Any, _bounded(lambda x: x >= 0, "0 or more")]

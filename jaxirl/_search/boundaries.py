@@ -139,7 +139,9 @@ class _Bench:
             values[ADDED_DELAY] = delay.astype(dtype)
         self.simulations += count
         batch = Batch.of(self.simulation, np.zeros(count, int), values, own)
-        metrics = execution.start_batch(self.pool, batch, Measure(stability="meets_stable" in self.criteria)).wait()
+        metrics = execution.start_batch(
+            self.pool, batch, Measure(stability=self.simulation.requirements.of_the_loop)
+        ).wait()
         self.undecided += int(np.sum(metrics["undecided"] & (is_physical(metrics["cause"]))))
         return metrics
 

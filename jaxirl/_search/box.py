@@ -24,7 +24,15 @@ class Box:
         # The ends of a range are its hardest cases, except in one that only spans the frequencies to try.
         self.has_ends = np.array([x.stretches for x in self.uncertain.values() for _ in range(x.varies.sum())], bool)
 
+        # Correlated numbers fill a slanted box inside this one, which still touches the ends of each one's range.
+        entries = [(name, i) for name, x in self.uncertain.items() for i in np.flatnonzero(x.varies)]
+        joined = [entries.index(entry) for entry in cell.sampler.correlation.entries]
+        root = cell.sampler.correlation.root
+        self.joined = np.array(joined, int)
+        self.slant = root / np.abs(root).sum(axis=1, keepdims=True)
+
     def values(self, points: np.ndarray, multiple: np.ndarray | None = None) -> Named:
+        points = self.positions(points)
         found = {}
         first = 0
         for name, x in self.uncertain.items():
@@ -36,13 +44,21 @@ class Box:
             found[name] = (value if multiple is None else x.stretched(value, multiple)).astype(self.dtype)
         return found
 
+    def positions(self, points: np.ndarray) -> np.ndarray:
+        """Where each entry lies in its own range."""
+        positions = np.array(points, float)
+        positions[:, self.joined] = positions[:, self.joined] @ self.slant.T
+        return positions
+
     def slopes(self, values: Named, gradients: Named) -> np.ndarray:
         """A gradient with respect to the plant's values, as one with respect to the coordinates."""
         parts = []
         for name, x in self.uncertain.items():
             whole = gradients[name] * np.where(x.normal, NORMAL_REACH, 1) * (x.width + x.log_width * values[name])
             parts.append(whole.reshape(len(whole), -1)[:, x.varies.ravel()])
-        return np.nan_to_num(np.hstack(parts), posinf=0, neginf=0)
+        slopes = np.nan_to_num(np.hstack(parts), posinf=0, neginf=0)
+        slopes[:, self.joined] = slopes[:, self.joined] @ self.slant
+        return slopes
 
     def corners(self, count: int, generator: np.random.Generator) -> np.ndarray:
         """All of them if there are no more than `count`, and otherwise random ones."""

@@ -25,6 +25,7 @@ from jaxirl._study.grid import Batch
 from jaxirl._verdict.cause import is_physical, was_simulated
 from jaxirl._verdict.judgement import judge, shortfalls
 from jaxirl._verdict.metrics import Measure, Metrics, for_the_engine, with_plant
+from jaxirl._verdict.stability import is_stable
 
 # The share of the steps that only sample, and how many plants are climbed from at once.
 _SAMPLED_SHARE, _CLIMBERS = 0.3, 2
@@ -62,7 +63,7 @@ def _slope(simulation: Simulation, values: dict[str, Array]) -> Named:
         trace = differentiable_roll_out(moved, run=jnp.zeros((), int), recording=Recording())
         # Where the final error is rounding alone, the transient shows the way towards instability.
         error = trace.tracking_rmse + 1e-10 * trace.overall_rmse
-        if set(moved.requirements.stated) - {"stable"}:
+        if moved.requirements.stated and not moved.requirements.of_the_loop_alone:
             error = jnp.max(shortfalls(moved, judge(moved, trace)))
         return jnp.log(jnp.where(trace.bounded, error, 1) + 1e-30)
 
@@ -73,12 +74,12 @@ def _badness(simulation: Simulation, metrics: Metrics) -> np.ndarray:
     """Divergence is worst of all, and the sooner the worse. A draw that is no physical plant says nothing."""
     stated = simulation.requirements.stated
     score = np.log(metrics["shortfall" if stated else "tracking_rmse"].astype(float) + 1e-300)
-    if "stable" in stated:
+    if simulation.requirements.of_the_loop:
         growth = np.nan_to_num(np.clip(simulation.steps * np.log(metrics["spectral_radius"] + 1e-300), -1e6, 1e3))
         if stated == ["stable"]:
             score = growth
         else:
-            score = np.where(metrics["meets_stable"], score, np.maximum(score, 0) + np.maximum(growth, 0))
+            score = np.where(is_stable(metrics["stability"]), score, np.maximum(score, 0) + np.maximum(growth, 0))
     score = np.where(metrics["bounded"], score, _DIVERGED * (1 + 1 / (1 + metrics["failure_time"])))
     return np.where(was_simulated(metrics["cause"]), score, -np.inf)
 
@@ -119,7 +120,7 @@ class _Search:
         batch = Batch.of(
             self.simulation, np.zeros(len(points), int), values or self.box.values(points), {"seed": seeds}
         )
-        stability = bool(self.simulation.requirements.stable)
+        stability = self.simulation.requirements.of_the_loop
         metrics = execution.start_batch(self.pool, batch, Measure(stability=stability)).wait()
         self.points = np.vstack([self.points, points])
         self.seeds = np.r_[self.seeds, seeds]
@@ -222,7 +223,7 @@ def search(specification: Specification, starts: int, steps: int, report: Callab
         found.simulation.plant.values() | values,
         history[-1],
         found.metrics[0]["tracking_rmse"],
-        dict(zip(found.box.labels, found.points[worst].tolist(), strict=True)),
+        dict(zip(found.box.labels, found.box.positions(found.points)[worst].tolist(), strict=True)),
         dict(sorted(sizes.items(), key=lambda item: -item[1])),
         history,
         simulations,

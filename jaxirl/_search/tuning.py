@@ -15,6 +15,7 @@ from jaxirl._base.types import Array
 from jaxirl._engine import running
 from jaxirl._loop.differentiable import differentiable_roll_out
 from jaxirl._loop.protocol import Named
+from jaxirl._loop.requirements import OF_FREQUENCY
 from jaxirl._loop.roll_out import Recording, roll_out
 from jaxirl._loop.simulation import Simulation
 from jaxirl._scenario.specification import Specification
@@ -23,15 +24,19 @@ from jaxirl._study import execution, statistics
 from jaxirl._study.cell import Cell, make_cell
 from jaxirl._study.layouts import tile_size, work_per_step
 from jaxirl._verdict.cause import is_physical
+from jaxirl._verdict.frequency import frequency_shortfall
 from jaxirl._verdict.judgement import Judged, judge, shortfalls
 from jaxirl._verdict.metrics import Measure, Metrics, for_the_engine, with_plant
 from jaxirl._verdict.outcome import Outcome
+from jaxirl._verdict.stability import is_stable
 
 FAILURE_COST = 10.0
 # Coordinates are scaled so that a useful gradient is about the size of the cost.
 _EXPLODED = 1e3
 # Tuning aims at this share of each limit, so that fresh plants meet it too. Error then only breaks ties.
 _AIM, _TIE_BREAK = 0.8, 0.3
+# Margins differ less between plants than a transient does, so their aim is nearer and a miss weighs more.
+_MARGIN_AIM, _MARGIN_WEIGHT = 0.95, 4
 # After so many steps without a gain, the rate is halved.
 _PATIENCE = 8
 _SLOWINGS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
@@ -157,14 +162,17 @@ class Tuner:
     def _validate(self, pool: Executor, point: Named, start: Simulation | None = None) -> tuple[float, int]:
         runs = self.validation
         costs, bounded = self._evaluate(pool, point, runs, gradient=False, start=start)
-        if self.cell.simulation.requirements.stable:
-            # Eigenvalues have no gradient here, so stability acts through which steps are kept.
+        if self.cell.simulation.requirements.of_the_loop:
+            # Eigenvalues have no gradient here, so stability and margins act through which steps are kept.
             start = start or self.cell.simulation
             moved = start.replace(running.once(self.coordinates.values, start, self.basis, point)[0])
-            stable = execution.start(
-                pool, Cell(moved, self.cell.sampler), runs.start, runs.stop, Measure(stability=True)
-            ).wait()
-            costs = costs + (~stable["meets_stable"] & (is_physical(stable["cause"])))
+            cell = Cell(moved, self.cell.sampler)
+            metrics = execution.start(pool, cell, runs.start, runs.stop, Measure(stability=True)).wait()
+            penalty = (~is_stable(metrics["stability"])).astype(float)
+            for name, limit in moved.requirements.limits(OF_FREQUENCY).items():
+                excess = np.fmax(frequency_shortfall(name, metrics[name], limit) / _MARGIN_AIM, 1)
+                penalty += _MARGIN_WEIGHT * np.log(excess)
+            costs = costs + np.where(is_physical(metrics["cause"]), penalty, 0)
         return float(self._weights(costs) @ costs), int(bounded.sum())
 
     def _gradient(self, pool: Executor, point: Named, step: int) -> tuple[float, Named, float]:
@@ -311,7 +319,7 @@ class Tuner:
             del cells["tuned, frozen"]
         counted = np.any([cell.differing(self.test_runs) for cell in cells.values()], axis=0)
         runs = int(np.flatnonzero(counted)[-1]) + 1
-        stability = bool(after.simulation.requirements.stable)
+        stability = after.simulation.requirements.of_the_loop
         with execution.thread_pool() as pool:
             found = {
                 name: execution.start(pool, cell, 0, runs, Measure(stability=stability)).wait()

@@ -40,12 +40,7 @@ class Cell:
     @property
     def is_random(self) -> bool:
         """Whether two runs on one plant differ."""
-        imperfections = self.simulation.imperfections
-        return bool(
-            np.any(imperfections.sensor.noise)
-            or np.any(imperfections.process_noise)
-            or self.simulation.controller.is_random
-        )
+        return self.simulation.imperfections.is_random or self.simulation.controller.is_random
 
     def differing(self, runs: int) -> np.ndarray:
         """Which of these runs differ from all before them. With nothing random, a study only repeats its plants."""
@@ -70,7 +65,7 @@ def _drawn(specification: Specification, runs: int) -> tuple[Simulation, Sampler
     simulation = dataclasses.replace(
         simulation, controller=simulation.controller.with_random_start(settings.uncertainty)
     )
-    sampler = Sampler(specification, simulation.plant, runs)
+    sampler = Sampler(specification, simulation, runs)
     assert simulation.yardstick is not None
     if settings.rules.physical_signs:
         resting = simulation.controller.wiring.operating_input  # A linear plant has none, and needs none.

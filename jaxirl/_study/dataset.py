@@ -31,7 +31,8 @@ _MEANINGS = {
     "error_ratio": {"long_name": "the worst output's error over what is allowed for it"},
     "shortfall": {"long_name": "the worst requirement's measure over its limit"},
     "overshoot": {"units": "%"},
-    "settling_time": {"units": "s"},
+    **{name: {"units": "s"} for name in ("settling_time", "rise_time", "recovery_time", "delay_margin")},
+    "phase_margin": {"units": "degrees"},
     "cause": {"long_name": "why the run does not track", "meanings": json.dumps([cause.text for cause in Cause])},
     "stability": {"meanings": json.dumps([kind.name.lower().replace("_", " ") for kind in Stability])},
     "undecided": {"long_name": "nothing is missed, but not everything is decided"},
@@ -49,7 +50,9 @@ class Collector:
         self.entries = list(dict.fromkeys(entry for cell in definition.grid.cells for entry in cell.sampler.entries()))
         # The plants are the same in every cell, unless a swept key says how they are drawn.
         self.drawing = [
-            key for key in definition.sweep if definition.sweeps(key, "plant.", "uncertainty.", "simulation.seed")
+            key
+            for key in definition.sweep
+            if definition.sweeps(key, "plant.", "uncertainty.", "disturbances", "simulation.seed")
         ]
         count = len(self.entries) * definition.runs * math.prod([len(definition.sweep[key]) for key in self.drawing])
         limits.require_at_most("runs × uncertain parameters", count, limits.STORED_NUMBERS, "Split the study by seed.")

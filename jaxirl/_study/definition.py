@@ -15,7 +15,7 @@ from jaxirl._base import limits
 from jaxirl._base.errors import InputError
 from jaxirl._base.types import Plain
 from jaxirl._base.wording import either
-from jaxirl._loop.requirements import REQUIREMENTS
+from jaxirl._loop.requirements import OF_THE_LOOP, REQUIREMENTS
 from jaxirl._scenario.schema import PlantSettings
 from jaxirl._scenario.specification import Specification
 from jaxirl._study.grid import Grid
@@ -121,13 +121,12 @@ class Definition:
     def measure(self) -> Measure:
         """Stability is checked unless that was declined, or is unusually costly."""
         simulations = [cell.simulation for cell in self.grid.cells]
-        required = any(x.requirements.stable for x in simulations)
+        required = [name for x in simulations for name in x.requirements.limits(OF_THE_LOOP)]
         if required and self.stability is False:
-            raise InputError(
-                f"requirements.stable needs the check that {either('stability=False', '--no-stability')} leaves out."
-            )
+            declined = either("stability=False", "--no-stability")
+            raise InputError(f"requirements.{required[0]} needs the check that {declined} leaves out.")
         usual = max(map(loop_size, simulations)) <= _USUAL_LOOP_STATES and all(map(is_linear, simulations))
-        stability = required or (usual if self.stability is None else self.stability)
+        stability = bool(required) or (usual if self.stability is None else self.stability)
         return Measure(transients=self.transients, stability=stability, pooled=self.pooled)
 
     def chunk_runs(self) -> int:

@@ -27,7 +27,7 @@ def fixed_signs(plant: Plant, sampler: Sampler, resting_input: Array) -> dict[st
         reach = np.abs(value.width) * np.where(value.normal, _FAR, 1)
         crossing = ~value.ranged & (value.nominal != 0) & (reach >= np.abs(value.nominal))
         signs = np.zeros(value.nominal.shape, sampler.nominal[name].dtype)
-        for index in map(tuple, np.argwhere(crossing & (name != "x0"))):
+        for index in map(tuple, np.argwhere(crossing & (name in plant.changeable()))):
             at_zero = value.nominal.copy()
             at_zero[index] = 0
             with np.errstate(all="ignore"), jax.enable_x64(True):
@@ -47,11 +47,14 @@ def basis(specification: Specification, sampler: Sampler, heading: str = "Uncert
             "uniform": "by up to",
             "normal": "with a standard deviation of",
             "log-uniform": "by a factor of up to 1 +",
+            "log-normal": "by a factor whose standard deviation is 1 +",
         }
         assumed = ", the default spread, since none was stated" if given.spread is None else ""
         parts.append(f"each of the plant's numbers varies {how[given.distribution]} {100 * spread:g}%{assumed}")
     if given.parameters:
         parts.append(f"the stated ranges of {listed(list(given.parameters), _MOST_NAMED)} are drawn from")
+    if sampler.correlation.entries:
+        parts.append(f"{len(sampler.correlation.entries)} numbers are correlated")
     if given.plants:
         parts.append(f"the runs take {counted(len(given.plants), 'listed plant')} in turn")
     if given.unmodelled.crossover:

@@ -13,7 +13,8 @@ from jaxirl._base.errors import InputError
 from jaxirl._base.text import counted
 from jaxirl._base.types import Plain
 from jaxirl._base.wording import option, setting
-from jaxirl._loop.requirements import REQUIREMENTS
+from jaxirl._loop.requirements import OF_SIGNALS, REQUIREMENTS
+from jaxirl._plants.disturbances import PREFIX
 from jaxirl._scenario.labels import Label, Labels
 from jaxirl._scenario.specification import Specification
 from jaxirl._study import execution, sensitivity, statistics
@@ -29,6 +30,10 @@ from jaxirl._verdict.stability import WHY_UNDECIDED, is_stable, is_unstable
 
 # The shares that every cell has, in the order in which they are shown.
 _SHARES = ("bounded", "tracking", "meets", "undecided", "not_unstable", "unstable")
+
+
+def parameter_key(name: str) -> str:
+    return name if name.startswith(PREFIX) else f"plant.{name}"
 
 
 class Proportion(NamedTuple):
@@ -172,7 +177,7 @@ class Results:
         wanted = ("meets", "tracking_rmse", "overall_rmse") if metric is None else (metric,)
         outcomes = {name: self.by_cell(name) for name in wanted}
         table = self.data.parameters
-        names = [f"plant.{name}" for name in self.data.parameter.values]
+        names = [parameter_key(name) for name in self.data.parameter.values]
         titles = [self.labels.spelt(name) for name in names]
         for (draw, is_random, _), rows in self._alike(numbers).items():
             kept = self.counted[numbers[rows[0]]]
@@ -274,7 +279,7 @@ class Results:
         for kind, why in WHY_UNDECIDED.items() if "stability" in self.data else ():
             if count := int(np.sum(self.counted & (self.by_cell("stability") == kind))):
                 notes.append(f"Stability is not decided in {counted(count, 'run')}: {why}.")
-        for name in ("overshoot", "settling_time"):
+        for name in OF_SIGNALS:
             flag = f"undecided_{name}"
             if flag in self.data and (count := int(np.sum(self.counted & self.by_cell(flag)))):
                 notes.append(

@@ -22,10 +22,10 @@ from jaxirl._loop.protocol import Named, Policy
 from jaxirl._loop.roll_out import Recording, roll_out
 from jaxirl._loop.simulation import Simulation
 from jaxirl._loop.trace import Trace
-from jaxirl._plants.build import build_plants
 from jaxirl._scenario.labels import Labels
 from jaxirl._scenario.specification import Specification
 from jaxirl._study.layouts import work_per_step
+from jaxirl._study.marks import with_limits
 from jaxirl._study.payoff import MORE_ERROR
 from jaxirl._study.stamp import stamp
 from jaxirl._verdict.advice import advice
@@ -86,8 +86,11 @@ def run_in_full(simulation: Simulation, index: int, labels: Labels) -> FullRun:
     data = _dataset(simulation, judged.trace)
     if gain is not None:
         data = data.assign_coords(frequency=("frequency", gain.frequencies, {"units": "rad/s"}))
-        data["loop_gain"] = (("frequency", "input"), np.abs(gain.gains))
-        data["loop_phase"] = (("frequency", "input"), np.degrees(np.unwrap(np.angle(gain.gains), axis=0)))
+        data["loop_gain"] = (("frequency", "input"), np.abs(gain.gains[0]))
+        data["loop_phase"] = (("frequency", "input"), np.degrees(np.unwrap(np.angle(gain.gains[0]), axis=0)))
+    data = with_limits(data, simulation, data.y.values[:, list(simulation.controller.wiring.tracked)])
+    if record.margins and record.stability != "unstable":
+        data.attrs["margins"] = json.dumps(dataclasses.asdict(record.margins))
     return FullRun(_named(data, labels), record.with_facts(run=index, engine=how), judged, Cause(metrics["cause"]))
 
 
@@ -125,7 +128,7 @@ def explained_run(specification: Specification, simulation: Simulation, index: i
 def stamped(run: FullRun, specification: Specification) -> xr.Dataset:
     """The run as it is stored."""
     attributes = stamp("run", specification.data, specification.settings.simulation.seed, report=run.record.plain())
-    return run.data.assign_attrs(attributes | {"linear": int(build_plants(specification).system.is_linear)})
+    return run.data.assign_attrs(attributes)
 
 
 def _baseline(specification: Specification, policy: Policy) -> tuple[str, Policy]:
@@ -150,7 +153,7 @@ def _how_worse(record: RunRecord, judged: Judged, frozen: Simulation, beside: Na
     missed = [name for name, found in record.requirements.items() if found.met is False and name != "stable"]
     if unstable or missed:
         # Only now is the baseline's whole verdict worth its compilation.
-        measure = Measure(stability=unstable)
+        measure = Measure(stability=unstable or frozen.requirements.of_the_loop)
         metrics, _ = once(measure, frozen, (np.asarray(record.run), {}))
         metrics = measure.finish(jax.tree.map(lambda x: np.asarray(x)[None], metrics))
         if unstable and is_stable(metrics["stability"][0]):

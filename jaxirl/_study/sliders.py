@@ -92,7 +92,7 @@ class Sliders:
         """Every value of the plant, even those that do not vary, so that one program serves all settings."""
         plant = self.simulation.plant
         spread = {"spread": values["spread"]} if "spread" in values else {}
-        drawn = Sampler(self._specification.updated(spread), plant, self._runs).draw(0, self._runs)
+        drawn = Sampler(self._specification.updated(spread), self.simulation, self._runs).draw(0, self._runs)
         fixed = {name: np.repeat(plant.values()[name][None], self._runs, 0) for name in plant.spread}
         found = fixed | drawn
         for key in [key for key in values if key.startswith("plant.")]:

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.special
 
 from jaxirl._base.errors import InputError
+from jaxirl._base.types import Array
 
 
 def require_share(name: str, value: float) -> None:
@@ -20,8 +21,12 @@ def binomial_interval(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The exact (Clopper–Pearson) interval, which covers the true share at least as often as it claims."""
     require_share("confidence", confidence)
+    return exact_bounds(successes, runs, (1 - confidence) / 2)
+
+
+def exact_bounds(successes: Array, runs: Array, tail: float) -> tuple[np.ndarray, np.ndarray]:
+    """The true share is under the first with a chance of at most `tail`, and likewise over the second."""
     k = np.asarray(successes)
-    tail = (1 - confidence) / 2
     low = np.where(k > 0, scipy.special.betaincinv(np.maximum(k, 1), runs - k + 1, tail), 0.0)
     return low, np.where(k < runs, scipy.special.betaincinv(k + 1, np.maximum(runs - k, 1), 1 - tail), 1.0)
 
@@ -66,6 +71,10 @@ def runs_needed(margin: float, confidence: float = 0.95, share: float = 0.5) -> 
         low, high = binomial_interval(np.asarray(share * runs), runs, confidence)
         return bool(max(share - low, high - share) <= margin)
 
+    return least_runs(enough)
+
+
+def least_runs(enough: Callable[[int], bool]) -> int:
     low = 0
     high = 1
     while not enough(high):

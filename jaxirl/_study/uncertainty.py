@@ -12,13 +12,15 @@ import scipy.special
 from jaxirl._base import limits
 from jaxirl._base.errors import InputError
 from jaxirl._base.types import Array, Plain
-from jaxirl._plants.protocol import Plant
+from jaxirl._loop.simulation import Simulation
+from jaxirl._plants.protocol import Plant, Values
 from jaxirl._plants.unmodelled import CORNER, GAIN
 from jaxirl._plants.variation import listed_plants
-from jaxirl._scenario.keys import split_entry
+from jaxirl._scenario.keys import dotted, split_entry
 from jaxirl._scenario.labels import numbered
 from jaxirl._scenario.schema import Deviation, UncertaintySettings
 from jaxirl._scenario.specification import Specification
+from jaxirl._study.correlation import Correlation
 
 DEFAULT_SPREAD = 0.2
 NORMAL_REACH = 3.0
@@ -84,10 +86,10 @@ def stated_spread(given: UncertaintySettings) -> float:
     return 0.0 if given.parameters or given.plants or given.unmodelled.crossover else DEFAULT_SPREAD
 
 
-def uncertain_values(specification: Specification, plant: Plant) -> dict[str, Uncertain]:
+def uncertain_values(specification: Specification, plant: Plant, values: Values) -> dict[str, Uncertain]:
     """The spread first, then whole arrays, then single entries: the more specific wins."""
     given = specification.settings.uncertainty
-    nominal = {name: np.asarray(x, float) for name, x in plant.values().items()}
+    nominal = {name: np.asarray(x, float) for name, x in values.items()}
     unmodelled = given.unmodelled.crossover is not None
     spread = stated_spread(given)
     if spread and given.plants:
@@ -101,7 +103,7 @@ def uncertain_values(specification: Specification, plant: Plant) -> dict[str, Un
 
     found: dict[str, Uncertain] = {}
     for key, deviation in [*stated.items(), *sorted(given.parameters.items(), key=lambda item: "[" in item[0])]:
-        name, entry = split_entry(numbered(key, specification.data))
+        name, entry = split_entry(numbered(dotted(key), specification.data))
         where = "uncertainty.initial_state" if deviation is stated.get("x0") else f"uncertainty.parameters.{key}"
         if name not in nominal:
             raise InputError(f"{where}: the plant has no such value. It has {', '.join(nominal)}.")
@@ -124,17 +126,19 @@ def _range(where: str, deviation: Deviation, kind: str, value: np.ndarray) -> tu
     if sum(part is not None for part in (deviation.relative, deviation.absolute, deviation.between)) != 1:
         raise InputError(f"{where} needs one of `relative`, `absolute` and `between`.")
     if deviation.relative is not None:
-        if kind == "log-uniform":
-            return value, 0, np.log1p(deviation.relative), False
+        if kind.startswith("log-"):
+            return value, 0, np.log1p(deviation.relative), kind == "log-normal"
         return value, deviation.relative * value, 0, kind == "normal"
     if deviation.between is None:
-        if deviation.distribution == "log-uniform":
-            raise InputError(f"{where}: a log-uniform draw is a factor, so give `relative` or `between`.")
-        return value, deviation.absolute, 0, kind == "normal"
+        if deviation.distribution in ("log-uniform", "log-normal"):
+            raise InputError(f"{where}: a {deviation.distribution} draw is a factor, so give `relative` or `between`.")
+        return value, deviation.absolute, 0, kind.endswith("normal")
     if deviation.between.shape[:1] != (2,) or np.any(deviation.between[0] >= deviation.between[1]):
         raise InputError(f"{where}: between = {deviation.between.tolist()} is an empty range. Give [low, high].")
     low, high = deviation.between
-    if deviation.distribution == "normal" or (deviation.distribution == "log-uniform" and np.any(low * high <= 0)):
+    if deviation.distribution in ("normal", "log-normal") or (
+        deviation.distribution == "log-uniform" and np.any(low * high <= 0)
+    ):
         raise InputError(f"{where}: a range is uniform, or log-uniform if its ends have one sign.")
     if kind == "log-uniform" and np.all(low * high > 0):
         return np.sign(low) * np.sqrt(low * high), 0, np.log(high / low) / 2, False
@@ -144,14 +148,15 @@ def _range(where: str, deviation: Deviation, kind: str, value: np.ndarray) -> tu
 class Sampler:
     """The plants of one cell of a study of `runs` runs."""
 
-    def __init__(self, specification: Specification, plant: Plant, runs: int) -> None:
+    def __init__(self, specification: Specification, simulation: Simulation, runs: int) -> None:
         settings = specification.settings
         self.seed = settings.simulation.seed
         self.runs = runs
-        self.nominal = plant.values()
-        self.uncertain = uncertain_values(specification, plant)
+        self.nominal = simulation.plant.values() | simulation.imperfections.values()
+        self.uncertain = uncertain_values(specification, simulation.plant, self.nominal)
+        self.correlation = Correlation.of(specification, {name: x.varies for name, x in self.uncertain.items()})
         self.sampling = settings.uncertainty.sampling if self.uncertain else "random"
-        self.spelt = {key: numbered(key, specification.data) for key in settings.uncertainty.parameters}
+        self.spelt = {key: numbered(dotted(key), specification.data) for key in settings.uncertainty.parameters}
         self.listed = _stack(listed_plants(settings), self.nominal)
         self.plants = len(settings.uncertainty.plants or ())
         if clash := set(self.listed) & set(self.uncertain):
@@ -191,7 +196,7 @@ class Sampler:
     def draw(self, start: int, stop: int) -> dict[str, np.ndarray]:
         """The values of runs `start` to `stop` − 1, by name."""
         values = {name: stack[np.arange(start, stop) % len(stack)] for name, stack in self.listed.items()}
-        for name, uniform in self._uniforms(start, stop).items():
+        for name, uniform in self.correlation.applied(self._uniforms(start, stop)).items():
             value = self.uncertain[name]
             values[name] = value.from_uniform(uniform.reshape(stop - start, *value.nominal.shape))
         return {name: value.astype(self.nominal[name].dtype, copy=False) for name, value in values.items()}

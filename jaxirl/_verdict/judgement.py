@@ -5,13 +5,15 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxirl._base.numerics import safe_sqrt
 from jaxirl._base.types import Array
 from jaxirl._design.robustness import SETTLING_BAND
-from jaxirl._loop.requirements import Requirements, Yardstick
+from jaxirl._loop.requirements import OF_SIGNALS, Requirements, Yardstick
 from jaxirl._loop.simulation import Simulation
+from jaxirl._loop.step_response import HELD_SHARE
 from jaxirl._loop.trace import Trace
 from jaxirl._verdict.cause import Cause, was_simulated
 from jaxirl._verdict.outcome import Outcome
@@ -22,6 +24,8 @@ _JITTER = 1e-3
 _MODERATE = 100
 # An input at a limit of 24 meets a requirement of 24, and so does a time at a whole sample.
 _SLACK = 1 + 1e-9
+# An output that stays short of its rise by this share of the step counts as a whole limit late.
+_UNRISEN = 0.1
 
 
 class Judged(eqx.Module):
@@ -46,7 +50,14 @@ class Judged(eqx.Module):
 
     def measured(self, requirement: str) -> Array:
         """What a requirement limits, for each output or input."""
-        return getattr(self, "error" if requirement == "tolerance" else requirement)
+        trace = self.trace
+        if requirement == "rise_time":
+            value = jnp.where(trace.step.unrisen > 0, jnp.inf, trace.step.rise_time)
+        elif requirement in ("peak_error", "recovery_time"):
+            value = getattr(trace.upset, requirement)
+        else:
+            return getattr(self, "error" if requirement == "tolerance" else requirement)
+        return jnp.where(trace.bounded, value, jnp.inf)
 
     def outcome(self) -> Outcome:
         trace = self.trace
@@ -161,13 +172,37 @@ def _allowed(simulation: Simulation, upset: Array) -> tuple[Array, Array]:
     ), regulated
 
 
-def _limits(requirements: Requirements) -> dict[str, Array]:
-    return {name: getattr(requirements, name) for name in requirements.stated if name != "stable"}
-
-
 def needs_tracking(requirements: Requirements) -> bool:
-    """A tolerance takes the place of the usual test, and stability alone asks for nothing else."""
-    return requirements.tolerance is None and requirements.stated != ["stable"]
+    """A tolerance takes the place of the usual test, and stability and margins alone ask for nothing else."""
+    return requirements.tolerance is None and not requirements.of_the_loop_alone
+
+
+def range_used(within: Array, extremes: Array) -> Float[Array, "signals 2"]:
+    """How near each signal came to each of its limits: 1 at the limit, and 0 half way between the two."""
+    xp = extremes.__array_namespace__()
+    finite = xp.isfinite(within)
+    ends = xp.where(finite, within, 0)
+    scale = xp.where(finite.all(axis=1), (ends[:, 1] - ends[:, 0]) / 2, abs(ends.sum(axis=1)))[:, None]
+    beyond = (extremes - ends) * np.array([-1, 1], within.dtype)
+    return xp.where(finite, 1 + beyond / xp.where(scale > 0, scale, 1), -np.inf)
+
+
+def _certain(simulation: Simulation, judged: Judged, name: str) -> tuple[Array, Array]:
+    """Whether each value of a requirement was seen in full, and the least that it can be."""
+    step = judged.trace.step
+    upset = judged.trace.upset
+    value = judged.measured(name)
+    if name in ("overshoot", "settling_time"):
+        return ~step.unfinished, jnp.minimum(value, step.window) if name == "settling_time" else value
+    if name == "rise_time":
+        return ~(step.unfinished & (step.unrisen > 0)), step.rise_time
+    if upset is not None and name == "peak_error":
+        return upset.window > 0, value
+    if upset is not None and name == "recovery_time":
+        # An error that has only just come into the band may be passing through it.
+        is_held = (value <= (1 - HELD_SHARE) * upset.window) & (upset.window > 0)
+        return is_held, jnp.minimum(value, upset.window)
+    return jnp.asarray(True), value
 
 
 class Finding(NamedTuple):
@@ -185,19 +220,19 @@ class Finding(NamedTuple):
 
 
 def findings(simulation: Simulation, judged: Judged) -> dict[str, Finding]:
-    """For each requirement but stability, which needs the loop's poles, and under "" for all of them together."""
+    """For each requirement that does not need the final loop, and under "" for all of them together."""
     simulated = was_simulated(failure_cause(simulation, judged))
+    bounded = judged.trace.bounded
     found = {}
-    for name, limit in _limits(simulation.requirements).items():
-        value = least = judged.measured(name)
-        complete = jnp.asarray(True)
-        if name in ("overshoot", "settling_time"):
-            # What was seen of a step that an event cut short is only a lower bound.
-            complete = ~(judged.trace.step.unfinished & judged.trace.bounded)
-            if name == "settling_time":
-                least = jnp.where(complete, value, jnp.minimum(value, judged.trace.step.window))
+    for name, limit in simulation.requirements.limits(OF_SIGNALS).items():
+        value = judged.measured(name)
+        complete, least = _certain(simulation, judged, name)
         met = jnp.all(complete & (value <= limit * _SLACK))
-        found[name] = Finding(simulated & met, simulated & jnp.any(least > limit * _SLACK))
+        missed = jnp.any(jnp.where(complete | ~bounded, value, least) > limit * _SLACK)
+        found[name] = Finding(simulated & met, simulated & missed)
+    if (within := simulation.requirements.within) is not None:
+        met = bounded & jnp.all(range_used(within, judged.trace.extremes) <= _SLACK)
+        found["within"] = Finding(simulated & met, simulated & ~met)
     basis = judged.tracks if needs_tracking(simulation.requirements) else judged.trace.bounded
     whole = functools.reduce(Finding.together_with, found.values(), Finding(simulated & basis, simulated & ~basis))
     return found | {"": whole}
@@ -205,13 +240,20 @@ def findings(simulation: Simulation, judged: Judged) -> dict[str, Finding]:
 
 def shortfalls(simulation: Simulation, judged: Judged) -> Array:
     """For each output and requirement a number that passes 1 where it is missed, and that has a gradient."""
-    limits = _limits(simulation.requirements)
-    ratios = [judged.error_ratio] if simulation.requirements.tolerance is None else []
-    for name, limit in limits.items():
+    trace = judged.trace
+    required = simulation.requirements
+    ratios = []
+    for name, limit in required.limits(OF_SIGNALS).items():
         if name == "settling_time":
-            ratios.append(jnp.where(judged.trace.bounded, judged.trace.step.late_error / SETTLING_BAND, jnp.inf))
+            ratios.append(trace.step.late_error / SETTLING_BAND)
+        elif name == "recovery_time" and trace.upset is not None:
+            ratios.append(trace.upset.late_error)
+        elif name == "rise_time":
+            ratios.append(trace.step.rise_time / limit + trace.step.unrisen / _UNRISEN)
         else:
             floor = 1 if name == "overshoot" else 0  # A limit of no overshoot at all is allowed.
-            finite = jnp.where(judged.trace.bounded, judged.measured(name), 0)
-            ratios.append(jnp.where(judged.trace.bounded, (finite + floor) / (limit + floor), jnp.inf))
-    return jnp.concatenate(ratios)
+            ratios.append((jnp.where(trace.bounded, judged.measured(name), 0) + floor) / (limit + floor))
+    if required.within is not None:
+        ratios.append(jnp.maximum(range_used(required.within, jnp.where(trace.bounded, trace.extremes, 0)), 0).ravel())
+    tracking = [judged.error_ratio] if required.tolerance is None else []
+    return jnp.concatenate([*tracking, *(jnp.where(trace.bounded, ratio, jnp.inf) for ratio in ratios)])

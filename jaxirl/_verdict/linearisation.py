@@ -12,6 +12,7 @@ from jaxirl._base.numerics import in_float64, pick
 from jaxirl._base.types import Array
 from jaxirl._loop.closed_loop import ClosedLoop
 from jaxirl._loop.protocol import Policy
+from jaxirl._loop.requirements import OF_FREQUENCY
 from jaxirl._loop.simulation import Simulation
 from jaxirl._loop.states import signals
 from jaxirl._loop.trace import Trace, World
@@ -49,6 +50,7 @@ class FinalLoop(eqx.Module):
     Attributes:
         refined: the same loop sampled far faster, if its controller stands for a continuous one.
         still, limited, runs_away: as in `Rest`. A loop that is linear throughout needs no such trial.
+        required: the limits on its margins and its sensitivity.
     """
 
     sampled: Linearisation
@@ -58,6 +60,13 @@ class FinalLoop(eqx.Module):
     runs_away: Bool[Array, ""] | None
     linear_plant: bool = eqx.field(static=True)
     linear_controller: bool = eqx.field(static=True)
+    dt: Float[Array, ""]
+    required: dict[str, Array]
+
+    @property
+    def truest(self) -> tuple[Linearisation, Array]:
+        """The loop to take margins of, and its sample time."""
+        return (self.sampled, self.dt) if self.refined is None else (self.refined, self.dt / REFINEMENT)
 
 
 class _Opened(Imperfections):
@@ -84,14 +93,15 @@ def final_loop(simulation: Simulation, trace: Trace) -> FinalLoop:
     simulation, world = in_float64((simulation, world))
     time = (simulation.steps - 1) * simulation.controller.wiring.dt
     plant = ClosedLoop.prepare(simulation, jnp.zeros((), int)).final_plant
-    y = plant.measure(time, world.x, world.u)
+    y = simulation.imperfections.quiet().seen(time, plant.measure(time, world.x, world.u), world.noises)
     policy, state = simulation.controller.linear(world.controller, y, simulation.reference.sample(time[None])[0])
     plant = plant.tangent(time, world.x, world.u)
 
     sampled = _linearised(simulation, plant, policy, state)
     faster = policy.refined(REFINEMENT)
     refined = None if faster is None else _linearised(simulation, plant, faster, state)
-    return FinalLoop(sampled, refined, *trial, simulation.plant.is_linear, simulation.controller.is_linear)
+    linear = simulation.plant.is_linear, simulation.controller.is_linear
+    return FinalLoop(sampled, refined, *trial, *linear, policy.wiring.dt, simulation.requirements.limits(OF_FREQUENCY))
 
 
 def _linearised(simulation: Simulation, plant: Dynamics, policy: Policy, state: PyTree) -> Linearisation:
@@ -123,7 +133,7 @@ def _linearised(simulation: Simulation, plant: Dynamics, policy: Policy, state: 
         A,
         B,
         C[:, :states],
-        jnp.asarray(np.eye(len(u))[list(sources)]),
+        jnp.asarray(np.eye(max(sources) + 1, len(u))[list(sources)]),
         delays + sensor_samples + actuator_samples,
         from_reference,
         to_output[:, :states],

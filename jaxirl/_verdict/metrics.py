@@ -9,10 +9,13 @@ from jaxtyping import PyTree
 from jaxirl._base import limits
 from jaxirl._base.types import Array
 from jaxirl._loop import naming
+from jaxirl._loop.requirements import OF_FREQUENCY, OF_SIGNALS, OF_THE_LOOP
 from jaxirl._loop.roll_out import Recording, roll_out
 from jaxirl._loop.simulation import Simulation
+from jaxirl._plants.disturbances import PREFIX
 from jaxirl._verdict import judgement
 from jaxirl._verdict.cause import was_simulated
+from jaxirl._verdict.frequency import frequency_measures, frequency_shortfall
 from jaxirl._verdict.judgement import Finding, Judged
 from jaxirl._verdict.linearisation import FinalLoop, final_loop, loop_size
 from jaxirl._verdict.stability import Stability, decide, is_stable, is_unstable
@@ -29,7 +32,13 @@ def for_the_engine(simulation: Simulation) -> Simulation:
 
 
 def with_plant(simulation: Simulation, values: dict[str, Array]) -> Simulation:
-    return dataclasses.replace(simulation, plant=simulation.plant.with_values(values))
+    """With drawn values: the plant's, and perhaps those of the disturbances."""
+    disturbing = {name: value for name, value in values.items() if name.startswith(PREFIX)}
+    return dataclasses.replace(
+        simulation,
+        plant=simulation.plant.with_values({name: x for name, x in values.items() if name not in disturbing}),
+        imperfections=simulation.imperfections.with_values(disturbing),
+    )
 
 
 def summarised(simulation: Simulation, judged: Judged, transients: bool) -> dict[str, Array]:
@@ -43,13 +52,16 @@ def summarised(simulation: Simulation, judged: Judged, transients: bool) -> dict
         "cause": judgement.failure_cause(simulation, judged),
         "failure_time": jnp.where(trace.bounded, jnp.nan, left),
         "error_ratio": jnp.max(judged.error_ratio),
-        **{name: jnp.max(judged.measured(name)) for name in _TRANSIENTS if transients or name in stated},
+        **{name: jnp.max(judged.measured(name)) for name in _TRANSIENTS if transients},
+        **{name: jnp.max(judged.measured(name)) for name in OF_SIGNALS if name in stated and name != "tolerance"},
     }
     if stated:
         metrics["shortfall"] = jnp.max(judgement.shortfalls(simulation, judged))
+    if simulation.requirements.of_the_loop_alone and stated != ["stable"]:
+        metrics["shortfall"] = jnp.where(trace.bounded, 0, metrics["shortfall"])
     found = judgement.findings(simulation, judged)
-    if simulation.requirements.stable:
-        found["stable"] = Finding(jnp.asarray(False), jnp.asarray(False))
+    for name in simulation.requirements.limits(OF_THE_LOOP):
+        found[name] = Finding(jnp.asarray(False), jnp.asarray(False))
     for name, finding in found.items():
         metrics |= _as_metrics(name, finding)
     return metrics
@@ -73,10 +85,17 @@ def concluded(metrics: Metrics, loop: FinalLoop | None, wanted: bool) -> Metrics
         stability = np.select(*reasons, Stability.UNCHECKED).astype(np.int8)
     else:
         radius, stability = decide(loop, metrics["bounded"], simulated)
-    if "meets_stable" in metrics:
-        stable = Finding(is_stable(stability), is_unstable(stability))
+    found = {"stable": Finding(is_stable(stability), is_unstable(stability))} if "meets_stable" in metrics else {}
+    if required := [name for name in OF_FREQUENCY if f"meets_{name}" in metrics]:
+        values = frequency_measures(loop, stability)
+        metrics = metrics | {name: values[name] for name in required}
+        for name in required:
+            ratio = radius if loop is None else frequency_shortfall(name, values[name], loop.required[name])
+            found[name] = Finding(ratio <= 1 + 1e-9, is_unstable(stability) | (ratio > 1 + 1e-9))
+            metrics["shortfall"] = np.fmax(metrics["shortfall"], ratio).astype(metrics["shortfall"].dtype)
+    for name, finding in found.items():
         others = Finding(metrics["meets"], ~metrics["meets"] & ~metrics["undecided"])
-        metrics = metrics | _as_metrics("stable", stable) | _as_metrics("", others.together_with(stable))
+        metrics = metrics | _as_metrics(name, finding) | _as_metrics("", others.together_with(finding))
     return metrics | {"spectral_radius": radius, "stability": stability} if wanted else metrics
 
 
@@ -86,7 +105,7 @@ class Measure:
 
     Attributes:
 
-        outputs_every: also keep the outputs, at every so many samples.
+        outputs_every: also keep the outputs, at every so many samples, and any final loop.
         pooled: let one error for all outputs, at the samples alone, decide whether a run tracks.
     """
 
@@ -120,4 +139,4 @@ class Measure:
     def finish(self, metrics: dict[str, PyTree]) -> Metrics:
         """The part of a batch's verdict that needs LAPACK."""
         loop = metrics.pop("loop", None)
-        return concluded(metrics, loop, self.stability)
+        return concluded(metrics, loop, self.stability) | ({"loop": loop} if self.outputs_every and loop else {})

@@ -39,6 +39,11 @@ class OutputRecord(Signal):
     regulated: bool
 
 
+class WatchedRecord(Signal):
+    lowest: float
+    highest: float
+
+
 class RequirementRecord(Record):
     """Of the output or input, its `channel`, that comes nearest to its limit or passes it furthest."""
 
@@ -47,6 +52,7 @@ class RequirementRecord(Record):
     limit: float
     channel: int
     why: str = ""
+    signals: list[WatchedRecord] = []
 
 
 class LoopRecord(Record):

@@ -1,49 +1,38 @@
 """The verdict on one run, as its record."""
 
-import functools
 import math
-from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
 
 from jaxirl._base.types import Plain
 from jaxirl._design import margins
-from jaxirl._design.characteristic import ClosedResponse, outermost_poles
+from jaxirl._design.characteristic import outermost_poles
+from jaxirl._design.closed_responses import open_loop_margins
+from jaxirl._loop.requirements import OF_A_STEP, OF_THE_LOOP, Requirements
 from jaxirl._loop.simulation import Simulation
-from jaxirl._plants.system import System
+from jaxirl._loop.trace import Trace
 from jaxirl._scenario.labels import Label, Labels
 from jaxirl._verdict.cause import Cause, status_of
-from jaxirl._verdict.judgement import Judged
+from jaxirl._verdict.frequency import LoopGains, loop_gains
+from jaxirl._verdict.judgement import Judged, range_used
 from jaxirl._verdict.linearisation import FinalLoop, is_linear
 from jaxirl._verdict.metrics import Metrics, concluded
-from jaxirl._verdict.record import InputRecord, OutputRecord, RequirementRecord, RunRecord
+from jaxirl._verdict.record import InputRecord, OutputRecord, RequirementRecord, RunRecord, WatchedRecord
 from jaxirl._verdict.stability import WHY_UNDECIDED, Stability, is_stable, open_loops
 
 _SLOWEST_POLES = 6
-_SHOWN_FREQUENCIES = 240
-
-
-class LoopGain(NamedTuple):
-    """Round the final loop, opened at each input in turn."""
-
-    frequencies: Float[np.ndarray, " frequencies"]
-    gains: np.ndarray
 
 
 def run_record(
     simulation: Simulation, judged: Judged, metrics: Metrics, final: FinalLoop | None, labels: Labels
-) -> tuple[RunRecord, LoopGain | None]:
+) -> tuple[RunRecord, LoopGains | None]:
     wiring = simulation.controller.wiring
     trace = judged.trace
     cause = Cause(int(metrics["cause"]))
     metrics, final = jax.tree.map(lambda x: np.asarray(x)[None], (metrics, final))
     metrics = {name: values[0] for name, values in concluded(metrics, final, True).items()}
-    loop, gain = _final_loop(
-        final, Stability(int(metrics["stability"])), float(metrics["spectral_radius"]), float(wiring.dt)
-    )
+    loop = _final_loop(final, Stability(int(metrics["stability"])), float(metrics["spectral_radius"]))
     inputs = zip(labels.at("inputs", range(wiring.model.inputs)), judged.peak_input.tolist(), strict=True)
     facts = {name: value.item() for name, value in metrics.items() if not name.startswith(("meets_", "undecided_"))}
     facts |= loop | {
@@ -56,10 +45,12 @@ def run_record(
         "tracked_outputs": list(wiring.tracked),
         "outputs": [_output(judged, *each) for each in enumerate(labels.at("outputs", wiring.tracked))],
         "inputs": [InputRecord(**vars(label), peak=peak) for label, peak in inputs],
-        "requirements": {x: _requirement(x, simulation, judged, metrics) for x in simulation.requirements.stated},
+        "requirements": {
+            x: _requirement(x, simulation, judged, metrics, labels) for x in simulation.requirements.stated
+        },
         "actors": {name: trace.actors[name].tolist() for name in simulation.controller.loops},
     }
-    return RunRecord.model_validate(facts), gain
+    return RunRecord.model_validate(facts), final and loop_gains(final)
 
 
 def _output(judged: Judged, place: int, label: Label) -> OutputRecord:
@@ -69,15 +60,17 @@ def _output(judged: Judged, place: int, label: Label) -> OutputRecord:
     return OutputRecord(**vars(label), **{name: values[place].item() for name, values in each.items()})
 
 
-def _requirement(name: str, simulation: Simulation, judged: Judged, metrics: Metrics) -> RequirementRecord:
-    if name == "stable":
-        values = np.atleast_1d(metrics["spectral_radius"])
-        limits = np.ones(1)
+def _requirement(
+    name: str, simulation: Simulation, judged: Judged, metrics: Metrics, labels: Labels
+) -> RequirementRecord:
+    if name == "within":
+        found = _within(simulation.requirements, judged.trace, labels)
     else:
-        values = judged.measured(name)
-        limits = getattr(simulation.requirements, name)
-    worst = int(np.argmax(values / np.maximum(limits, 1e-30)))
-    found = RequirementRecord(met=None, value=float(values[worst]), limit=float(limits[worst]), channel=worst)
+        limits = np.atleast_1d(getattr(simulation.requirements, name))
+        of_loop = metrics.get("spectral_radius" if name == "stable" else name)
+        values = np.atleast_1d(of_loop if name in OF_THE_LOOP else judged.measured(name))
+        worst = int(np.argmax(values / np.maximum(limits, 1e-30)))
+        found = RequirementRecord(met=None, value=float(values[worst]), limit=float(limits[worst]), channel=worst)
     if metrics[f"undecided_{name}"]:
         found.why = _why_undecided(name, metrics)
     else:
@@ -85,16 +78,28 @@ def _requirement(name: str, simulation: Simulation, judged: Judged, metrics: Met
     return found
 
 
+def _within(requirements: Requirements, trace: Trace, labels: Labels) -> RequirementRecord:
+    limits = np.asarray(requirements.within)
+    extremes = np.where(trace.bounded, np.asarray(trace.extremes), [-np.inf, np.inf])
+    used = range_used(limits, extremes)
+    worst = np.unravel_index(np.argmax(used), used.shape)
+    signals = [
+        WatchedRecord(**vars(labels.at(kind, [number])[0]), lowest=low, highest=high)
+        for (kind, number), (low, high) in zip(requirements.watched, extremes.tolist(), strict=True)
+    ]
+    return RequirementRecord(met=None, value=extremes[worst], limit=limits[worst], channel=worst[0], signals=signals)
+
+
 def _why_undecided(requirement: str, metrics: Metrics) -> str:
-    if requirement == "stable" or metrics["stability"] == Stability.NOT_SIMULATED:
+    if requirement in OF_THE_LOOP or metrics["stability"] == Stability.NOT_SIMULATED:
         return WHY_UNDECIDED[Stability(int(metrics["stability"]))]
-    return "the output starts on the reference, or a load or a change comes before the step has settled"
+    if requirement in OF_A_STEP:
+        return "the output starts on the reference, or a load, a change or the end comes before the step has settled"
+    return "the run ends too soon after the event, so lengthen simulation.duration"
 
 
-def _final_loop(
-    final: FinalLoop | None, stability: Stability, radius: float, dt: float
-) -> tuple[Plain, LoopGain | None]:
-    """Its poles, margins and frequency response. A loop whose stability is not decided has no margins."""
+def _final_loop(final: FinalLoop | None, stability: Stability, radius: float) -> Plain:
+    """Its poles and margins. A loop whose stability is not decided has no margins."""
     facts: Plain = {"spectral_radius": None if math.isnan(radius) else radius, "margins": None}
     facts |= {"marginal_modes": 0, "stability": "unstable"}
     if stability in WHY_UNDECIDED:
@@ -104,31 +109,15 @@ def _final_loop(
     else:
         facts |= {"margins": margins.LoopMargins(), "thin_margins": True}
     if final is None or not math.isfinite(radius):
-        return facts, None
-
-    loop = open_loops(final.sampled)
-    response: Callable[[np.ndarray], np.ndarray]
-    if loop.long[0]:
-        roots = outermost_poles(loop)
-        response = ClosedResponse(loop, roots[0])
-        find_margins = functools.partial(margins.margins_of, response, [response.angles()] * loop.C.shape[1], dt)
-    else:
-        A, B, C = (matrices[0] for matrices in loop.closed())
-        closed = System(A, B, C, np.zeros((len(C), len(C))), dt)
-        roots = margins.eigenvalues(A[None])[0]
-        essential = margins.essential(closed)
-        response = margins.Response(essential.A, essential.B, essential.C)
-        find_margins = functools.partial(margins.loop_margins, closed)
+        return facts
     if is_stable(np.asarray(stability)):
-        found = find_margins()
+        linear, dt = final.truest
+        found = open_loop_margins(open_loops(linear)).of_first(float(dt[0]))
         facts |= {"margins": found, "thin_margins": found.thin}
-
+    loop = open_loops(final.sampled)
+    roots = outermost_poles(loop) if loop.long[0] else margins.eigenvalues(loop.closed()[0])[0]
     slowest = roots[np.argsort(-np.abs(roots))][:_SLOWEST_POLES]
-    poles = np.log(slowest[np.abs(slowest) > 1e-3]) / dt
-    angles = np.geomspace(1e-4, math.pi, _SHOWN_FREQUENCIES)
-    each = np.diagonal(response(angles), axis1=1, axis2=2)
-    with np.errstate(all="ignore"):
-        gains = -each / (1 + each)
+    poles = np.log(slowest[np.abs(slowest) > 1e-3]) / final.dt[0]
     facts["marginal_modes"] = int(np.sum(np.abs(np.abs(roots) - 1) <= margins.ROUNDING))
     facts["loop_poles"] = np.column_stack([poles.real, poles.imag]).tolist()
-    return facts, LoopGain(angles / dt, gains)
+    return facts

@@ -59,10 +59,11 @@ def come_to_rest(simulation: Simulation, trace: Trace) -> Rest:
         return (world, u), tuple(seen)
 
     start = trace.final
-    (world, _), (highest, lowest, limited) = jax.lax.scan(quarter, (start, 0 * start.u), length=_QUARTERS)
+    zero = jnp.zeros_like(wiring.resting_input())
+    (world, _), (highest, lowest, limited) = jax.lax.scan(quarter, (start, zero), length=_QUARTERS)
 
     extent = jnp.maximum(highest, -lowest)
-    sizes = jnp.concatenate([trace.peak_error, trace.effort + 0 * start.u])
+    sizes = jnp.concatenate([trace.peak_error, trace.effort + zero])
     sizes = jnp.maximum(sizes, extent[0])
     levels = jnp.abs(jnp.concatenate([reference, wiring.resting_input()]))
     rounding = 1e3 * jnp.finfo(reference.dtype).eps * (sizes + levels)

@@ -46,22 +46,29 @@ class LinearController(FixedController):
             A, B, C, D = tustin((A, B, C, D), dt)
         return dataclasses.replace(self, own={"A": A, "B": B, "C": C, "D": D}, recipe=stored, method=None)
 
-    def unsampled(self) -> System:
+    def _as_given(self) -> System:
+        """From [y; reference] to u."""
         A, B, C, D = (np.asarray(matrix, float) for matrix in self.recipe(self.own, np))
-        return System(A, B, C, D, None if self.method else float(self.wiring.dt))
+        p = self.wiring.model.outputs
+        seen = self._seen(*np.split(np.eye(p + len(self.wiring.tracked)), [p]))
+        return System(A, B @ seen, C, D @ seen, None if self.method else float(self.wiring.dt))
+
+    def unsampled(self) -> System:
+        system = self._as_given()
+        p = self.wiring.model.outputs
+        return dataclasses.replace(system, B=-system.B[:, :p], D=-system.D[:, :p])
 
     def as_system(self) -> System:
         dt = float(self.wiring.dt)
-        system = self.unsampled()
+        system = self._as_given()
         if self.method == "tustin":
             system = System(*tustin((system.A, system.B, system.C, system.D), dt), dt)
-        system = system.sampled(dt)
-        p = self.wiring.model.outputs
-        seen = self._seen(*np.split(np.eye(p + len(self.wiring.tracked)), [p]))
-        return dataclasses.replace(system, B=system.B @ seen, D=system.D @ seen)
+        return system.sampled(dt)
 
     def _seen(self, y: Array, reference: Array) -> Array:
-        return jnp.concatenate([y, reference]) if self.sees_both else reference - pick(y, self.wiring.tracked)
+        if self.sees_both:
+            return y.__array_namespace__().concat([y, reference])
+        return reference - pick(y, self.wiring.tracked)
 
     def init(self, key: Array) -> Named:
         return {"x": jnp.zeros(self.states, self.wiring.dt.dtype), "u": jnp.zeros_like(self.wiring.resting_input())}

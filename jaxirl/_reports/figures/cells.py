@@ -4,8 +4,9 @@ import numpy as np
 import xarray as xr
 
 from jaxirl._base.types import Axes, Plain
+from jaxirl._reports.figures import marks
 from jaxirl._reports.figures.shares import counted_runs
-from jaxirl._reports.figures.style import by_unit, colour, finish, largest, literal
+from jaxirl._reports.figures.style import by_unit, colour, finish, largest, literal, stacked, telling_frequencies
 from jaxirl._scenario.labels import Labels
 from jaxirl._study.results import Ranking
 from jaxirl._study.sensitivity import EXPLAINED
@@ -36,10 +37,35 @@ def bands(data: xr.Dataset, ax: Axes) -> Axes:
                     "label": None if place else name,
                 }
                 panel.fill_between(data.time, y[low], y[high], **look)
+            if "extremes" in data:
+                ends = data.extremes.values[:, :, place].clip(bottom, top).T
+                panel.plot(data.time, ends, color=shade, linewidth=0.5)[0].set_label(None if place else "extremes")
             name = "median" if len(group) == 1 else literal(labels[place].name)
             panel.plot(data.time, y[2], color=shade, linewidth=1.2, label=name)
         panel.plot(data.time, data.reference[:, group], "k--", linewidth=1)[0].set_label("reference")
+        marks.limits_and_events(data, panel, "outputs", data.tracked.values[group].tolist())
         panel.set_ylim(max(panel.get_ylim()[0], bottom), min(panel.get_ylim()[1], top))
+    return ax
+
+
+def loop_bands(data: xr.Dataset, ax: Axes) -> Axes:
+    """The gain round the final loops and their sensitivity, from the least to the largest over the runs."""
+    above, below = stacked(ax, 2)
+    gains = data.loop_gain.values
+    shown = telling_frequencies(gains[1])
+    labels = Labels.stored(data.attrs).at("inputs", range(gains.shape[2]))
+    curves = [(above, 20 * np.log10(gains[..., i].clip(1e-12)), i, f"at {x.name}") for i, x in enumerate(labels)]
+    for panel, (low, median, high), shade, name in [*curves, (below, data.sensitivity.values, 0, "median")]:
+        frequency = data.frequency.values[shown]
+        panel.fill_between(frequency, low[shown], high[shown], color=colour(shade % 6), alpha=0.25, linewidth=0)
+        panel.plot(frequency, median[shown], color=colour(shade % 6), linewidth=1.2, label=literal(name))
+    above.axhline(0, color="0.3", linestyle=":", linewidth=1)
+    if np.isfinite(limit := data.attrs["peak_sensitivity"]):
+        below.axhline(limit, label="limit", **marks.LIMIT)
+    below.set_ylim(0, min(below.get_ylim()[1], 3 * np.fmax(limit, 2)))
+    above.set_xscale("log")
+    finish(above, "", "loop gain (dB)", f"The final loops of {data.attrs['runs']:,} runs, from least to largest")
+    finish(below, "frequency (rad/s)", "sensitivity")
     return ax
 
 

@@ -6,7 +6,17 @@ import numpy as np
 import xarray as xr
 
 from jaxirl._base.types import Axes, Plain
-from jaxirl._reports.figures.style import LINE_STYLES, by_unit, colour, finish, largest, literal, stacked
+from jaxirl._reports.figures import marks
+from jaxirl._reports.figures.style import (
+    LINE_STYLES,
+    by_unit,
+    colour,
+    finish,
+    largest,
+    literal,
+    stacked,
+    telling_frequencies,
+)
 from jaxirl._reports.page import Figures
 from jaxirl._scenario.labels import Label, Labels
 
@@ -37,25 +47,32 @@ def _shade_learnt(data: xr.Dataset, ax: Axes) -> None:
         ax.fill_between(data.time, 0, 1, learnt, transform=ax.get_xaxis_transform(), **look)
 
 
-def _weights(data: xr.Dataset, ax: Axes, kind: str, symbol: str) -> Axes:
-    peaks = []
-    for shade, (loop, style) in enumerate(LINE_STYLES.items()):
-        values = data[f"{loop}_{kind}"].values
-        values = values[:, *np.triu_indices(values.shape[1])] if kind == "critic" else values
-        lasted = data.weight_time.values <= data.time.values[np.isfinite(data.y.values[:, 0])][-1]
-        _lines(ax, data.weight_time[lasted], values[lasted], loop.replace("_", " "), style, shade)
-        peaks.append(np.nanmax(np.abs(np.nan_to_num(values[lasted], posinf=0, neginf=0)), initial=0))
-    if 0 < 30 * min(peaks) < max(peaks):
-        ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(max(min(peaks), 1e-8 * max(peaks)))))
-    return finish(ax, "time (s)", f"entries of {symbol}", f"{kind.capitalize()} weights")
+def _lasting(data: xr.Dataset, name: str) -> tuple[xr.DataArray, np.ndarray]:
+    """The times at which some weights were noted before any divergence, and those weights."""
+    lasted = data.weight_time.values <= data.time.values[np.isfinite(data.y.values[:, 0])][-1]
+    return data.weight_time[lasted], data[name].values[lasted]
 
 
 def actors(data: xr.Dataset, ax: Axes) -> Axes:
-    return _weights(data, ax, "actor", "π")
+    peaks = []
+    for shade, (loop, style) in enumerate(LINE_STYLES.items()):
+        time, values = _lasting(data, f"{loop}_actor")
+        _lines(ax, time, values, loop.replace("_", " "), style, shade)
+        peaks.append(np.nanmax(np.abs(np.nan_to_num(values, posinf=0, neginf=0)), initial=0))
+    if 0 < 30 * min(peaks) < max(peaks):
+        ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(max(min(peaks), 1e-8 * max(peaks)))))
+    return finish(ax, "time (s)", "entries of π", "Actor weights")
 
 
 def critics(data: xr.Dataset, ax: Axes) -> Axes:
-    return _weights(data, ax, "critic", "S")
+    """One line for each, since a critic has too many entries to show, and of very different sizes."""
+    for shade, (loop, style) in enumerate(LINE_STYLES.items()):
+        time, values = _lasting(data, f"{loop}_critic")
+        with np.errstate(all="ignore"):
+            sizes = np.linalg.norm(values, axis=(1, 2))
+            moved = np.linalg.norm(values - values[:1], axis=(1, 2)) / next(iter(sizes[sizes > 0]), 1)
+        _lines(ax, time, 100 * moved, loop.replace("_", " "), style, shade)
+    return finish(ax, "time (s)", "‖S − S(0)‖ in percent of its first size", "How far each critic has moved")
 
 
 def controls(data: xr.Dataset, ax: Axes) -> Axes:
@@ -87,28 +104,16 @@ def inputs(data: xr.Dataset, ax: Axes) -> Axes:
     labels = _labels(data, "inputs", "input")
     for panel, group in by_unit(ax, labels, largest(data.u.values), "input", "Inputs"):
         _each(panel, data.time, data.u.values, labels, group, "-")
+        marks.limits_and_events(data, panel, "inputs", group)
     return ax
 
 
 def states(data: xr.Dataset, ax: Axes) -> Axes:
     labels = _labels(data, "states", "state")
     x = data.x.values
-    modelled = "model_state" in data and data.attrs.get("linear", 1) and data.model_state.shape == x.shape
-    named = any(label.unit for label in labels)
-    for panel, group in by_unit(
-        ax,
-        labels,
-        largest(x) if named else np.zeros(len(labels)),
-        "state",
-        "States; the desired model's are dotted" if modelled else "States",
-    ):
+    for panel, group in by_unit(ax, labels, largest(x), "state", "States of the plant"):
         _each(panel, data.time, x, labels, group, "-")
-        for place in group[:_MOST_LINES] if modelled else ():
-            _lines(panel, data.time, data.model_state.values[:, place], "", ":", place % 6)
-        if not named:
-            _lines(panel, data.time, data.reference.values, "reference", "--", 6)
-            if 0 < 5 * (size := float(np.abs(data.reference).max())) < largest(x).max():
-                panel.set_yscale("symlog", linthresh=size, linscale=2)
+        marks.limits_and_events(data, panel, "states", group)
     return ax
 
 
@@ -119,6 +124,7 @@ def outputs(data: xr.Dataset, ax: Axes) -> Axes:
     for panel, group in by_unit(ax, labels, np.where(wanted > 0, wanted, largest(y)), "output", "Tracked outputs"):
         _each(panel, data.time, y, labels, group, "-")
         _lines(panel, data.time, data.reference.values[:, group], "reference", "--", 6)
+        marks.limits_and_events(data, panel, "outputs", data.tracked.values[group].tolist())
         _shade_learnt(data, panel)
     return ax
 
@@ -162,9 +168,7 @@ def loop(data: xr.Dataset, ax: Axes) -> Axes:
     """The loop gain at each input, with the others closed."""
     above, below = stacked(ax, 2)
     gain = data.loop_gain.values
-    # Far above 1 the gain of an integrator is only rounding, and far below 1 it cannot matter.
-    telling = np.flatnonzero(((gain < 1e4) & (gain > 1e-5)).any(axis=1))
-    shown = slice(telling[0], telling[-1] + 1) if len(telling) > 1 else slice(None)
+    shown = telling_frequencies(gain)
     for place, label in enumerate(_labels(data, "inputs", "input")):
         size = gain[shown, place].clip(1e-12)
         phase = data.loop_phase.values[shown, place]
@@ -172,6 +176,7 @@ def loop(data: xr.Dataset, ax: Axes) -> Axes:
         name = f"at {label.name}" if place < _MOST_LABELS else ""
         _lines(above, data.frequency[shown], 20 * np.log10(size), name, "-", place % 6)
         _lines(below, data.frequency[shown], phase, "", "-", place % 6)
+        marks.margins(data, above, below, data.frequency.values[shown], 20 * np.log10(size), phase)
     for panel, level in ((above, 0), (below, -180)):
         panel.axhline(level, color="0.3", linestyle=":", linewidth=1)
         panel.set_xscale("log")

@@ -139,3 +139,9 @@ def render(draw: Callable[[Axes], object], form: str, dpi: int = 160) -> bytes:
 
 def largest(values: np.ndarray) -> np.ndarray:
     return np.max(np.abs(values), axis=0, where=np.isfinite(values), initial=0)
+
+
+def telling_frequencies(gain: np.ndarray) -> slice:
+    """Far above 1 the gain of an integrator is only rounding, and far below 1 it cannot matter."""
+    telling = np.flatnonzero(((gain < 1e4) & (gain > 1e-5)).any(axis=1))
+    return slice(telling[0], telling[-1] + 1) if len(telling) > 1 else slice(None)

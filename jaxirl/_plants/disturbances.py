@@ -1,0 +1,68 @@
+"""A signal that disturbs the plant: any shape that a reference can have, or coloured noise."""
+
+import dataclasses
+from typing import Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jaxirl._base import random
+from jaxirl._base.types import Array
+from jaxirl._plants.reference import Reference, reached
+
+PREFIX = "disturbances."
+
+
+class Disturbance(Reference):
+    """It has k channels. Noise has `amplitude` as its standard deviation.
+
+    Attributes:
+        place: "inputs", "outputs" or "states", where it adds to dx/dt.
+        entering: takes its channels to the signals of that place.
+        bandwidth: of noise, in rad/s.
+    """
+
+    place: str = eqx.field(static=True, kw_only=True)
+    entering: Float[Array, "signals k"] = eqx.field(kw_only=True)
+    bandwidth: Float[Array, ""] | None = None
+
+    def values_by_name(self) -> dict[str, Array]:
+        """The numbers that a study can draw."""
+        names = {"noise": ("bandwidth",), "sine": ("frequency",), "square": ("frequency",)}.get(self.kind, ())
+        return {name: getattr(self, name) for name in ("amplitude", "offset", "start", *names)}
+
+    @property
+    def event(self) -> Array:
+        """When it sets in. One of size zero never does."""
+        return jnp.where(jnp.any(self.amplitude != 0), self.start, jnp.inf)
+
+    def quiet(self) -> Self:
+        return dataclasses.replace(self, amplitude=0 * self.amplitude) if self.kind == "noise" else self
+
+    def noise_after(self, before: Array | None, key: Array, sample: Array, dt: Array) -> Array | None:
+        """First-order noise of unit variance, at the next sample. With nothing before, it starts at its usual size."""
+        if self.bandwidth is None:
+            return None
+        fresh = random.normal(key, sample, len(self.amplitude)).astype(dt.dtype)
+        if before is None:
+            return fresh
+        loss = -jnp.expm1(-self.bandwidth * dt)
+        return (1 - loss) * before + jnp.sqrt(loss * (2 - loss)) * fresh
+
+    def at(self, time: Array, noise: Array | None) -> Float[Array, " k"]:
+        shape = self._shape(jnp.maximum(time - self.start, 0)) if noise is None else noise
+        return self.offset + self.amplitude * jnp.where(reached(time, self.start), shape.astype(time.dtype), 0)
+
+    def held(self, time: Array, dt: Array, noise: Array | None) -> Float[Array, " k"]:
+        """The constant that stands for it during one sample, for a continuous plant."""
+        if self.bandwidth is not None:
+            # Noise that is faster than the samples averages out within them. This keeps its power at low frequency.
+            half = self.bandwidth * dt / 2
+            noise = noise * jnp.sqrt(jnp.tanh(half) / half)
+        return self.at(time + dt / 2, noise)
+
+    def white_intensity(self, speed: float) -> np.ndarray:
+        """The white noise on each channel that moves a loop of this bandwidth about as far as this noise does."""
+        return self.amplitude * np.sqrt(2 / (self.bandwidth + speed))

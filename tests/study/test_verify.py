@@ -1,0 +1,102 @@
+import json
+import xml.etree.ElementTree as xml
+
+import numpy as np
+import pytest
+import scipy.stats
+
+import jaxirl
+from jaxirl._cli.main import execute
+from jaxirl._study.verification import Claim
+
+# The input starts at 1 and ends at 1/K, so a limit on it is met exactly if K is large enough.
+KNOWN = {
+    "plant": {"num": ["K"], "den": [1, 1], "parameters": {"K": 0.4}},
+    "controller": {"kp": 1.0, "ki": 1.0},
+    "simulation": {"dt": 0.25, "duration": 100},
+    "uncertainty": {"parameters": {"K": {"between": [0.25, 0.5]}}},
+    "requirements": {"share": 0.9, "confidence": 0.9},
+}
+LANDAU = """
+[plant]
+num = [0.28261, 0.50666]
+den = [1, -1.41833, 1.58939, -1.31608, 0.88642]
+dt = 0.05
+[controller]
+kp = 0.0
+ki = 0.25
+[uncertainty]
+spread = 0
+[requirements]
+rise_time = 1.0
+overshoot = 10
+delay_margin = 0.04
+[[cases]]
+name = "no load"
+[[cases]]
+name = "half <load>"
+set = { "plant.num" = [0.10276, 0.18123], "plant.den" = [1, -1.99185, 2.20265, -1.84083, 0.89413] }
+[[cases]]
+name = "full load"
+set = { plant.num = [0.06408, 0.10407], plant.den = [1, -2.09679, 2.31962, -1.93353, 0.87129] }
+"""
+
+
+def with_true_share(share, **settings):
+    return jaxirl.verify(KNOWN, peak_input=1 / (0.5 - 0.25 * share), progress=False, **settings)
+
+
+def test_the_published_run_counts():
+    assert [Claim(0.99865, 0.9).runs_to_pass(failures) for failures in range(3)] == [1705, 2880, 3941]
+
+
+def test_the_three_answers_and_their_bounds():
+    found = [with_true_share(share) for share in (0.97, 0.8)]
+    assert [each.verdict for each in found] == ["pass", "fail"] and found[0] and not found[1]
+    (case,) = found[0].to_dict()["cases"]
+    bound = scipy.stats.beta.ppf(0.1, case["runs"] - case["failures"], case["failures"] + 1)
+    assert case["lower_bound"] == pytest.approx(bound) and case["failures"] == pytest.approx(31, abs=15)
+    assert not found[1].replay().meets
+    few = with_true_share(1.01, runs=10).to_dict()
+    assert few["verdict"] == "undecided" and few["cases"][0]["runs_needed"] == 22
+
+
+def test_a_share_just_under_the_stated_one_seldom_passes():
+    data = jaxirl.study(KNOWN, peak_input=1 / (0.5 - 0.25 * 0.899), runs=500 * 200, progress=False).data
+    failures = (~data.meets.values).reshape(500, 200).sum(axis=1)
+    assert failures.mean() / 200 == pytest.approx(0.101, abs=0.003)
+    assert np.mean([Claim(0.9, 0.9).bounds(count, 200)[0] >= 0.9 for count in failures]) <= 0.1
+
+
+def test_every_case_gets_the_controller_of_the_scenario_itself():
+    case = {"name": "hot", "set": {"plant.K": 7.5, "noise": 0.01, "amplitude": 5.0}}
+    scenario = jaxirl.Scenario({"plant": KNOWN["plant"], "cases": [case]}, law="frozen")
+    found = jaxirl.verify(scenario, runs=8, progress=False)
+    ours, theirs = (each.build().parameters() for each in (found.studies["hot"].scenario, scenario))
+    assert (ours["plant.K"], ours["reference.amplitude"]) == (7.5, 5.0)
+    assert all(np.array_equal(ours[name], x) for name, x in theirs.items() if "actor" in name or "model" in name)
+    assert "No requirements.share was stated, so 0.99 is assumed." in found.to_dict()["notes"]
+
+
+def test_a_loop_that_tracks_and_is_unstable_fails():
+    found = jaxirl.verify(runs=16, spread=0.01, progress=False).to_dict()
+    assert found["verdict"] == "fail" and found["cases"][0]["requirements"]["tracking"]["failures"] == 0
+
+
+def test_landaus_three_loads_from_the_command_line(tmp_path, capsys, monkeypatch):
+    import control
+
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "landau.toml").write_text(LANDAU)
+    assert execute(["verify", "landau.toml", "--json", "--out", "out", "--junit", "gate.xml"]) == 3
+    cases = json.loads(capsys.readouterr().out)["cases"]
+    plant = control.tf([0.06408, 0.10407], [1, -2.09679, 2.31962, -1.93353, 0.87129], 0.05)
+    loop = control.feedback(plant * control.c2d(control.tf(0.25, [1, 0]), 0.05, "tustin"))
+    rise = control.step_info(loop, T=np.arange(2000) * 0.05)["RiseTime"]
+    assert cases[2]["requirements"]["rise_time"] == {"failures": 1, "worst": pytest.approx(rise, abs=0.05)}
+    assert [(case["verdict"], case["runs"]) for case in cases] == [("fail", 1)] * 3
+    assert [test.get("name") for test in xml.parse("gate.xml").iter("testcase")][1] == "half <load>"
+    assert "half &lt;load&gt;" in (tmp_path / "out/report.html").read_text()
+    assert execute(["replay", "out", "--cell", "2", "--json", "--no-plots"]) == 0
+    assert json.loads(capsys.readouterr().out)["requirements"]["rise_time"]["value"] == pytest.approx(rise, abs=0.05)
+    assert execute(["verify", "landau.toml", "--no-plots", "--set", "rise_time=20"]) == 0
