@@ -1,13 +1,13 @@
 """What learning buys: each law on published plants, with automatic settings.
 
-    python scripts/learning_table.py [laws] [long] [change] [constant] [disturbed] [loaded] [--only LAW,LAW]
+    python scripts/learning_table.py [laws] [long] [change] [constant] [disturbed] [shaped] [loaded] [--only LAW,LAW]
 
 Each part prints a Markdown table. disturbances.toml has the sizes for `disturbed` and `loaded`.
 """
 
 import argparse
 import tomllib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -124,7 +124,28 @@ def conditions(name: str) -> Iterator[tuple[str, jaxirl.Scenario]]:
         yield "sine", with_sine(calm, size * np.array(given["load"]), share)
 
 
-def disturbed(only: list[str]) -> None:
+def shapes(name: str) -> Iterator[tuple[str, jaxirl.Scenario]]:
+    """At the input they have the size of the load, and at the outputs a fifth of the step."""
+    given = DISTURBANCES[name]
+    calm = jaxirl.Scenario(plant=name, duration=given["duration"], spread=0.05)
+    bandwidth = calm.choices["learning.bandwidth"]
+    kinds = {
+        "step": {"start": 0.3 * given["duration"]},
+        "sine": {"frequency": 0.5 * bandwidth / (2 * np.pi)},
+        "square": {"frequency": 4 / given["duration"]},
+        "noise": {"bandwidth": bandwidth},
+    }
+    for enters, size in {"input": given["load"], "output": 0.2}.items():
+        for kind, shape in kinds.items():
+            disturbance = {"enters": enters, "kind": kind, "amplitude": size} | shape
+            yield f"{kind} at the {enters}", calm.set(disturbances=[disturbance])
+
+
+def shaped(only: list[str]) -> None:
+    disturbed(only or ["guarded"], shapes)
+
+
+def disturbed(only: list[str], conditions: Callable[[str], Iterator[tuple[str, jaxirl.Scenario]]] = conditions) -> None:
     """Each law beside the frozen start on 32 plants within 5%, at its worst over the plants and the sizes."""
     chosen = only or SAFER
     worst: dict[tuple[str, str], list[tuple[float, float, str]]] = {}
@@ -151,7 +172,7 @@ def loaded(only: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (laws, long, change, constant, disturbed, loaded)}
+    parts = {part.__name__: part for part in (laws, long, change, constant, disturbed, shaped, loaded)}
     parser = argparse.ArgumentParser(description=__doc__)
 
     parser.add_argument("parts", nargs="*")

@@ -74,7 +74,7 @@ def _tables_not_felt_in_full(simulation: Simulation) -> Iterator[str]:
         if each.time is not None and np.any(each.time[3:] - each.time[:-3] < dt):
             yield f"{PREFIX}{number} has rows that are closer than the samples of {dt:g} s, so brief peaks are missed."
         if each.time is not None and each.start + each.time[-1] > (simulation.steps + 1) * dt:
-            yield f"The run ends before the table of {PREFIX}{number} does. Lengthen simulation.duration to feel it all."
+            yield f"The run ends before the table of {PREFIX}{number} does. Lengthen simulation.duration."
 
 
 def _idle_parameters(specification: Specification) -> list[str]:

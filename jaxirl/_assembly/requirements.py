@@ -62,11 +62,11 @@ def _noise_deviation(plan: Plan, imperfections: Imperfections) -> np.ndarray:
         sources.append(np.diag(imperfections.process_noise))
     for each in (each for each in imperfections.disturbances if each.kind == "noise"):
         if each.place == "outputs":
-            variance += (each.entering @ each.amplitude) ** 2 * each.bandwidth / (each.bandwidth + plan.bandwidth)
+            variance += (each.entering @ each.amplitude) ** 2 * each.faster_share(plan.bandwidth)
         elif each.place == "inputs" or len(each.entering) == n:
             entering = plan.model.B @ each.entering if each.place == "inputs" else each.entering
             # An integrator takes out what is slower than the loop.
-            passing = np.sqrt(each.bandwidth / (each.bandwidth + plan.bandwidth))
+            passing = np.sqrt(each.faster_share(plan.bandwidth))
             sources.append(entering * each.white_intensity(plan.bandwidth) * passing / (plan.model.dt or 1))
     if sources:
         model = plan.model.sampled(plan.dt)

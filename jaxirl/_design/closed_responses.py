@@ -92,7 +92,7 @@ class ClosedResponses:
         return runs[order], angles[order]
 
     def grid(self) -> tuple[np.ndarray, np.ndarray]:
-        """Angles that follow each open loop. A delay's turns are followed wherever the gain is large enough to count."""
+        """Angles that follow each open loop. A delay's turns are followed wherever the gain is large enough."""
         runs, angles = self._first_angles()
         if not self.delays.any():
             return runs, angles

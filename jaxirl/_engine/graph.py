@@ -22,6 +22,8 @@ NUMPY: dict[str, Callable[..., np.ndarray]] = {
     "and": np.bitwise_and, "or": np.bitwise_or, "xor": np.bitwise_xor, "shl": np.left_shift, "shr": np.right_shift,
     "lt": np.less, "le": np.less_equal, "eq": np.equal, "ne": np.not_equal,
 }  # fmt: skip
+# To divide by one of these is exactly to multiply by its inverse, which is far quicker.
+_POWERS_OF_TWO = (2, 4, 8)
 _COMMUTATIVE = {"add", "mul", "and", "or", "xor", "eq", "ne"}
 
 
@@ -211,6 +213,8 @@ class Graph:
                 return last if first in self._ones else first
         elif (operation == "sub" and last in zeros) or (operation == "div" and last in self._ones):
             return first
+        elif operation == "div" and dtype.kind == "f" and last in constants and constants[last] in _POWERS_OF_TWO:
+            return self.apply("mul", dtype, first, self.constant(dtype.type(1) / constants[last]))
         name = "mul" if operation == "product" else operation
         if first in constants and last in constants and (name in NUMPY or name in ("convert", "bitcast")):
             return self.constant(computed(name, dtype, *(constants[each] for each in operands)))

@@ -68,7 +68,7 @@ Value = Entries | Rows
 Operand = Entries | float
 
 
-def as_entries(nodes: Sequence[int], shape: Sequence[int], dtype: np.dtype) -> Entries:
+def as_entries(nodes: ArrayLike, shape: Sequence[int], dtype: np.dtype) -> Entries:
     return Entries(np.array(nodes, np.int64).reshape(shape), dtype)
 
 

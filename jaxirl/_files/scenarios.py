@@ -65,7 +65,7 @@ def _anchor_files(value: object, folder: Path) -> None:
     """A case is applied later, so the files that it names get their whole paths now."""
     for key, item in value.items() if isinstance(value, dict) else enumerate(value if isinstance(value, list) else ()):
         if str(key).rpartition(".")[2] == "file" and isinstance(item, str):
-            cast(Plain, value)[key] = str((folder / Path(item).expanduser()).absolute())
+            cast(Plain, value)[str(key)] = str((folder / Path(item).expanduser()).absolute())
         _anchor_files(item, folder)
 
 

@@ -79,7 +79,7 @@ class ClosedLoop(eqx.Module):
         if self.discrete:
             return lambda time, world, u, y: (y[None], world.x[None, :states])
         inside = _resolved(simulation).inside(dt, states)
-        changed = change and _resolved(simulation, change.factors).inside(dt, states)
+        changed = None if change is None else _resolved(simulation, change.factors).inside(dt, states)
 
         def course(time: Array, world: World, u: Array, y: Array) -> tuple[Array, Array]:
             rows = inside(time, world.x, u)

@@ -57,12 +57,17 @@ class Disturbance(Reference):
 
     def held(self, time: Array, dt: Array, noise: Array | None) -> Float[Array, " k"]:
         """The constant that stands for it during one sample, for a continuous plant."""
-        if self.bandwidth is not None:
+        if self.bandwidth is not None and noise is not None:
             # Noise that is faster than the samples averages out within them. This keeps its power at low frequency.
             half = self.bandwidth * dt / 2
             noise = noise * jnp.sqrt(jnp.tanh(half) / half)
         return self.at(time + dt / 2, noise)
 
+    def faster_share(self, speed: float) -> np.ndarray:
+        """The share of the variance of noise that is too fast for a loop of this bandwidth."""
+        assert self.bandwidth is not None
+        return self.bandwidth / (self.bandwidth + speed)
+
     def white_intensity(self, speed: float) -> np.ndarray:
-        """The white noise on each channel that moves a loop of this bandwidth about as far as this noise does."""
-        return self.amplitude * np.sqrt(2 / (self.bandwidth + speed))
+        """The white noise on each channel that moves such a loop about as far as this noise does."""
+        return self.amplitude * np.sqrt(2 * self.faster_share(speed) / self.bandwidth)

@@ -147,11 +147,11 @@ class VerificationView(View):
                     text += f", worst {worst:.4g}"
                 row.append(text if limit in ("", usual) else f"{text} ({limit})")
             rows.append(row)
-        found = [each.found for each in self.cases]
+        concluded = [each.found for each in self.cases]
         rows += [
-            ["runs that pass", "", *(f"{x.runs - x.failures:,} of {x.runs:,}" for x in found)],
-            ["lower bound", "", *(_percent(x.lower_bound, math.floor) for x in found)],
-            ["verdict", "", *(x.verdict for x in found)],
+            ["runs that pass", "", *(f"{x.runs - x.failures:,} of {x.runs:,}" for x in concluded)],
+            ["lower bound", "", *(_percent(x.lower_bound, math.floor) for x in concluded)],
+            ["verdict", "", *(x.verdict for x in concluded)],
         ]
         return Table(["requirement", "limit", *(one_line(each.case.name) for each in self.cases)], rows)
 

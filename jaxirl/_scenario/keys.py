@@ -35,6 +35,7 @@ _TABLES = (
     "change.factors",
     "requirements.within",
 )
+_LISTS: dict[str, type[Section]] = {"disturbances": DisturbanceSettings, "cases": CaseSettings}
 # In these tables, `A[1,2]` is a name like any other.
 _OF_ENTRIES = ("uncertainty.parameters.", "requirements.within.")
 _DISTURBANCE = re.compile(r"disturbances(?:\[(\d+)\]|\.(\d+))\.(.+)")
@@ -116,7 +117,7 @@ class Schema:
             return f"{key} is not a known key. {self._suggestion(key)}"
         if error["type"] == "value_error":
             return f"{key}: {error['ctx']['error']}."
-        if error["type"] == "list_type" and key in ("disturbances", "cases"):
+        if error["type"] == "list_type" and key in _LISTS:
             return f"{key} must be a list of tables. Begin each with [[{key}]], in double brackets."
         if error["type"] == "model_type":
             return f"{key} must be a table of settings, as in [{key}]."
@@ -126,7 +127,7 @@ class Schema:
         section, _, last = key.rpartition(".")
         siblings = [full.rsplit(".", 1)[-1] for full in self.keys if full.rpartition(".")[0] == section]
         siblings += {"": [*Settings.model_fields, *GROUPS, *_SHORT], "learning": list(LOOPS)}.get(section, [])
-        if table := {"disturbances": DisturbanceSettings, "cases": CaseSettings}.get(section.partition(".")[0]):
+        if table := _LISTS.get(section.partition(".")[0]):
             siblings = list(table.model_fields)
         close = difflib.get_close_matches(last, siblings, n=1) or [x for x in siblings if x.lower() == last.lower()]
         if close:

@@ -25,7 +25,7 @@ class Box:
         self.has_ends = np.array([x.stretches for x in self.uncertain.values() for _ in range(x.varies.sum())], bool)
 
         # Correlated numbers fill a slanted box inside this one, which still touches the ends of each one's range.
-        entries = [(name, i) for name, x in self.uncertain.items() for i in np.flatnonzero(x.varies)]
+        entries = [(name, int(i)) for name, x in self.uncertain.items() for i in np.flatnonzero(x.varies)]
         joined = [entries.index(entry) for entry in cell.sampler.correlation.entries]
         root = cell.sampler.correlation.root
         self.joined = np.array(joined, int)

@@ -39,7 +39,7 @@ def _envelopes(
     required = simulation.requirements
     start = float(simulation.reference.start)
     later = [event for event in events if event > start]
-    first = min(np.searchsorted(time[:, 0], start), len(time) - 1)
+    first = min(int(np.searchsorted(time[:, 0], start)), len(time) - 1)
     size = reference[-1] - y[first]
     stepping = (time >= start) & (time < min(later, default=np.inf)) & (size != 0)
     if required.overshoot is not None:

@@ -253,7 +253,7 @@ def shortfalls(simulation: Simulation, judged: Judged) -> Array:
         else:
             floor = 1 if name == "overshoot" else 0  # A limit of no overshoot at all is allowed.
             ratios.append((jnp.where(trace.bounded, judged.measured(name), 0) + floor) / (limit + floor))
-    if required.within is not None:
+    if required.within is not None and trace.extremes is not None:
         ratios.append(jnp.maximum(range_used(required.within, jnp.where(trace.bounded, trace.extremes, 0)), 0).ravel())
     tracking = [judged.error_ratio] if required.tolerance is None else []
     return jnp.concatenate([*tracking, *(jnp.where(trace.bounded, ratio, jnp.inf) for ratio in ratios)])

@@ -67,8 +67,8 @@ def _requirement(
         found = _within(simulation.requirements, judged.trace, labels)
     else:
         limits = np.atleast_1d(getattr(simulation.requirements, name))
-        of_loop = metrics.get("spectral_radius" if name == "stable" else name)
-        values = np.atleast_1d(of_loop if name in OF_THE_LOOP else judged.measured(name))
+        metric = "spectral_radius" if name == "stable" else name
+        values = np.atleast_1d(metrics[metric] if name in OF_THE_LOOP else judged.measured(name))
         worst = int(np.argmax(values / np.maximum(limits, 1e-30)))
         found = RequirementRecord(met=None, value=float(values[worst]), limit=float(limits[worst]), channel=worst)
     if metrics[f"undecided_{name}"]:
@@ -87,7 +87,9 @@ def _within(requirements: Requirements, trace: Trace, labels: Labels) -> Require
         WatchedRecord(**vars(labels.at(kind, [number])[0]), lowest=low, highest=high)
         for (kind, number), (low, high) in zip(requirements.watched, extremes.tolist(), strict=True)
     ]
-    return RequirementRecord(met=None, value=extremes[worst], limit=limits[worst], channel=worst[0], signals=signals)
+    return RequirementRecord(
+        met=None, value=extremes[worst], limit=limits[worst], channel=int(worst[0]), signals=signals
+    )
 
 
 def _why_undecided(requirement: str, metrics: Metrics) -> str:

@@ -50,7 +50,7 @@ SMOOTH = [
     lambda a, b: a * jnp.sum(a * (b - a)) / (1 + jnp.square(b)) + -(b**3) + (2 + a * a) ** -2,
     lambda a, b: jnp.sum(a * b, axis=0) + jnp.max(a + b[:1], axis=1, keepdims=True) - jnp.min(b) * jnp.prod(a, axis=0),
     lambda a, b: jnp.where(jnp.all(a > -1, axis=0) | ~jnp.any(b <= a), b, 0.123) + lax.clamp(-a * a, b, a * a + 1),
-    lambda a, b: jnp.concatenate([a[::2], b[1:2]]) + lax.pad(b[:2], lax.stop_gradient(a[0, 0]), ((0, 0, 1), (1, -1, 0))),
+    lambda a, b: jnp.vstack([a[::2], b[1:2]]) + lax.pad(b[:2], lax.stop_gradient(a[0, 0]), ((0, 0, 1), (1, -1, 0))),
     lambda a, b: jnp.stack([a[0], b[1], jnp.ones_like(a[0])], axis=1).reshape(9)[::-1].reshape(3, 3),
     lambda a, b: jnp.einsum("ij,ij->i", a, b) * jnp.einsum("ji,kj->ik", a, b) + jnp.unstack(a, axis=1)[1],
     lambda a, b: jnp.tile(a[0, :1], 3) + jnp.split(b, [1])[0] + jnp.maximum(a, b) * jnp.minimum(a, 0.3),

@@ -88,7 +88,7 @@ def test_two_inputs_match_numpy(action, window):
 
 @jax.jit
 def projected(weights, Z, later, target, sigma, alpha):
-    theta = project_critic(weights.theta, Regressor.between(Z, later), target, sigma, alpha)
+    theta = project_critic(weights.theta, Regressor(Z, later), target, sigma, alpha)
     return theta, project_actor(weights.actor, Z[:-1], target, sigma, alpha)
 
 

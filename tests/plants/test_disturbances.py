@@ -43,7 +43,8 @@ def test_noise_has_its_variance(enters, bandwidth):
 
 
 def test_their_numbers_are_swept_drawn_replayed_and_searched():
-    scenario = jaxirl.Scenario(QUIET | {"disturbances": [{"amplitude": 1.0}]}, plant=LAG, peak_error=2.5, **{"requirements.tolerance": 9.0})
+    scenario = jaxirl.Scenario(QUIET | {"disturbances": [{"amplitude": 1.0}]}, plant=LAG, peak_error=2.5)
+    scenario = scenario.set({"requirements.tolerance": 9.0})
     scenario = scenario.set({"uncertainty.parameters": {"disturbances[0].amplitude": {"relative": 0.5}}})
     study = jaxirl.study(scenario, runs=16, sweep={"disturbances.0.amplitude": [1.0, 3.0]}, progress=False)
     sizes = study.data.parameters.values[..., 0]

@@ -18,7 +18,7 @@ import jaxirl
 from jaxirl._base import cores
 from jaxirl._engine import plain
 from jaxirl._files.store import Store
-from jaxirl._study import execution, layouts
+from jaxirl._study import execution
 from jaxirl._study.definition import Definition
 
 SMALL = {"runs": 1024, "noise": 0.001, "stability": False, "progress": False}

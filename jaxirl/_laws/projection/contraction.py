@@ -21,7 +21,7 @@ def _error_ratios(sigma: Array, alpha: Array, energy: Array, signals: Array, the
 
     def step(weights: tuple[Array, Array], pair: Array) -> tuple[tuple[Array, Array], None]:
         scaled = pair * (energy / jnp.sum(product_difference(pair[0], pair[1]) ** 2)) ** 0.25
-        z = Regressor.between(*scaled)
+        z = Regressor(*scaled)
         F = pair[1, :-1] * jnp.sqrt(energy / jnp.sum(pair[1, :-1] ** 2))
         critic = project_critic(weights[0], z, jnp.sum(theta * product_difference(*scaled)), sigma, alpha)
         return (critic, project_actor(weights[1], F, actor @ F, sigma, alpha)), None

@@ -8,38 +8,59 @@ from jaxtyping import Float, PyTree
 
 from jaxirl._base.numerics import upper
 from jaxirl._base.types import Array
-from jaxirl._laws.three_loops.update import Law, Transition, Weights
+from jaxirl._laws.three_loops.update import Law, Transition, Weights, product_difference
+
+# Up to so many entries of Z, forming the regressor takes fewer operations than working with its factors.
+_FEW_ENTRIES = 8
 
 
 class Regressor(NamedTuple):
-    """z = φ(Z) − φ(Z′), which is never formed. Its entries are (d_i·s_j + s_i·d_j)/2, with d = Z − Z′, s = Z + Z′."""
+    """z = φ(Z) − φ(Z′). Its entries are (d_i·s_j + s_i·d_j)/2, with d = Z − Z′ and s = Z + Z′."""
 
-    d: Float[Array, " z"]
-    s: Float[Array, " z"]
-
-    @classmethod
-    def between(cls, Z: Float[Array, " z"], next_Z: Float[Array, " z"]) -> "Regressor":
-        return cls(Z - next_Z, Z + next_Z)
+    Z: Float[Array, " z"]
+    next_Z: Float[Array, " z"]
 
     @classmethod
     def of(cls, transition: Transition, actor: Float[Array, "m f"]) -> "Regressor":
         F = transition.next_features
-        return cls.between(jnp.concatenate([transition.features, transition.action]), jnp.concatenate([F, actor @ F]))
+        return cls(jnp.concatenate([transition.features, transition.action]), jnp.concatenate([F, actor @ F]))
+
+    @property
+    def is_small(self) -> bool:
+        """In single precision the difference of two products would lose too many digits."""
+        return len(self.Z) <= _FEW_ENTRIES and self.Z.dtype == jnp.float64
+
+    @property
+    def factors(self) -> tuple[Array, Array]:
+        return self.Z - self.next_Z, self.Z + self.next_Z
 
     def squared_size(self) -> Array:
         """zᵀz = (‖d‖²‖s‖² + (d·s)² + 2Σ d_i²·s_i²)/4."""
-        both = self.d * self.s
-        return ((self.d @ self.d) * (self.s @ self.s) + jnp.sum(both) ** 2 + 2 * (both @ both)) / 4
+        if self.is_small:
+            return jnp.sum(product_difference(*self) ** 2)
+        d, s = self.factors
+        both = d * s
+        return ((d @ d) * (s @ s) + jnp.sum(both) ** 2 + 2 * (both @ both)) / 4
+
+    def times(self, theta: Float[Array, "z z"]) -> Array:
+        """Θ·z. Summed in this order, each entry of Θ costs two fused operations."""
+        if self.is_small:
+            return jnp.sum(theta * product_difference(*self))
+        d, s = self.factors
+        return jnp.sum(d * (theta @ s) + s * (theta @ d)) / 2
+
+    def taken_from(self, theta: Float[Array, "z z"], gain: Array) -> Float[Array, "z z"]:
+        """Θ − gain·z."""
+        if self.is_small:
+            return upper(theta - gain * product_difference(*self))
+        d, s = self.factors
+        return upper(theta - (gain / 2 * d)[:, None] * s - (gain / 2 * s)[:, None] * d)
 
 
 def project_critic(theta: Float[Array, "z z"], z: Regressor, cost: Array, sigma: Array, alpha: Array) -> Array:
     """Θ − σ·z(Θ·z − Φ) / (α + zᵀz)."""
-    d, s = z
     theta = upper(theta)
-    # Summed in this order, each entry of Θ costs two fused operations here and two more in the step.
-    value = jnp.sum(d * (theta @ s) + s * (theta @ d)) / 2
-    gain = sigma / 2 * (value - cost) / (alpha + z.squared_size())
-    return upper(theta - (gain * d)[:, None] * s - (gain * s)[:, None] * d)
+    return z.taken_from(theta, sigma * (z.times(theta) - cost) / (alpha + z.squared_size()))
 
 
 def project_actor(actor: Array, features: Array, target: Array, sigma: Array, alpha: Array) -> Array:

@@ -26,8 +26,6 @@ class Probing(eqx.Module):
             shape = random.uniform(key, sample, len(self.amplitude)).astype(dt.dtype)
         else:
             phases = random.uniform(key, np.int32(0), self.frequencies.size).reshape(self.frequencies.shape)
-            # By the sum of angles, what changes with time is the same in every run, and the rest never changes.
-            phases = jnp.pi * phases.astype(dt.dtype)
-            angles = 2 * jnp.pi * self.frequencies * time
-            shape = jnp.mean(jnp.sin(angles) * jnp.cos(phases) + jnp.cos(angles) * jnp.sin(phases), axis=1)
+            angles = 2 * jnp.pi * self.frequencies * time + jnp.pi * phases.astype(dt.dtype)
+            shape = jnp.mean(jnp.sin(angles), axis=1)
         return self.amplitude * jnp.where(time + dt / 2 < self.duration, 1, self.floor) * shape
