@@ -23,7 +23,7 @@ from jaxirl._scenario.editions import RULES
 
 
 @jax.jit
-def _start(policy: Policy, seed: Array) -> tuple[Policy, PyTree]:
+def start(policy: Policy, seed: Array) -> tuple[Policy, PyTree]:
     policy = policy.sampled()
     return policy, policy.init(random.run_key(seed, 0))
 
@@ -64,7 +64,7 @@ class Controller:
         self._sizes = {"measurement": wiring.model.outputs, "reference": len(wiring.tracked)}
         self._dtype = wiring.dt.dtype
         with jax.enable_x64(True):
-            self._policy, state = _start(simulation.controller, simulation.seed)
+            self._policy, state = start(simulation.controller, simulation.seed)
             self._leaves, self._structure = jax.tree.flatten(state)
             self._names = list(naming.leaves(state))
 
@@ -100,10 +100,14 @@ class Controller:
         return np.array(u)
 
     @property
+    def _state(self) -> PyTree:
+        return jax.tree.unflatten(self._structure, self._leaves)
+
+    @property
     def actors(self) -> dict[str, np.ndarray]:
         """Each loop's π now, with μ = πF."""
         with jax.enable_x64(True):
-            weights = self._policy.weights(jax.tree.unflatten(self._structure, self._leaves))
+            weights = self._policy.weights(self._state)
         return {name: np.array(actor) for name, (_, actor) in weights.items()}
 
     def save(self, path: PathLike) -> None:

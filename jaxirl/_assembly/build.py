@@ -2,13 +2,12 @@
 
 import math
 
-import jax
 import numpy as np
 
 from jaxirl._assembly.design import design_of, quietly
 from jaxirl._assembly.requirements import build_requirements, build_yardstick
 from jaxirl._base.errors import InputError
-from jaxirl._base.types import Array
+from jaxirl._base.numerics import in_precision
 from jaxirl._design.plan import with_task_of
 from jaxirl._laws.registry import law_of
 from jaxirl._loop.simulation import Simulation
@@ -27,11 +26,7 @@ def build(specification: Specification, drawn: bool = False) -> Simulation:
     with blaming_extremes(specification.data):
         built = _assembled(specification, drawn)
 
-    def in_its_precision(leaf: Array) -> np.ndarray:
-        leaf = np.array(leaf)
-        return leaf.astype(specification.settings.simulation.dtype) if leaf.dtype.kind == "f" else leaf
-
-    return jax.tree.map(in_its_precision, built)
+    return in_precision(built, specification.settings.simulation.dtype)
 
 
 def _assembled(specification: Specification, drawn: bool) -> Simulation:

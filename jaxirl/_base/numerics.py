@@ -77,3 +77,14 @@ def in_float64(tree: Tree) -> Tree:
 def upper(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """`triu`, in one operation."""
     return jax.lax.select(np.tri(len(matrix), dtype=bool).T, matrix, jnp.zeros_like(matrix))
+
+
+def in_precision(tree: Tree, dtype: str) -> Tree:
+    """As NumPy arrays, with the real ones of this type."""
+
+    def converted(leaf: Array) -> np.ndarray:
+        leaf = np.array(leaf)
+        return leaf.astype(dtype) if leaf.dtype.kind == "f" else leaf
+
+    with np.errstate(over="ignore"):
+        return jax.tree.map(converted, tree)

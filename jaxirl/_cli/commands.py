@@ -5,7 +5,7 @@ import dataclasses
 import shlex
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from cyclopts import App
 
@@ -285,6 +285,39 @@ def margins(
 
     described = given.scenario(scenario, table, spread=spread)
     Output(output, "margins", scenario, described.to_dict()).deliver(jaxirl.margins(described))
+
+
+@app.command(sort_key=6.5)
+def export(
+    source: Path | None = None,
+    /,
+    *,
+    name: str = "controller",
+    dtype: Literal["float64", "float32"] | None = None,
+    frozen: Flag = False,
+    out: Path = Path(),
+    json: Flag = False,
+    given: ScenarioOptions = _SCENARIO,
+) -> int:
+    """Write the controller, with its learning, as C99: NAME.h, NAME.c and the self-test NAME_replay.c.
+
+    Args:
+        source: A scenario, or the .npz file of a saved controller. By default the paper's example.
+        name: Begins every name in the code.
+        dtype: The precision of the code. By default the scenario's.
+        frozen: Export the gains alone, with no learning.
+        out: The folder to write to. By default the present one.
+        json: Print one JSON object in place of the summary.
+    """
+    import jaxirl
+
+    is_saved = source is not None and source.suffix.lower() == ".npz"
+    if is_saved and given != _SCENARIO:
+        raise InputError(f"{source} is a saved controller, which keeps its settings. Leave out the scenario's options.")
+    described = source if given == _SCENARIO else given.scenario(source, _TABLE)
+    found = jaxirl.export(described, out, name=name, dtype=dtype, frozen=frozen)
+    show(found, json)
+    return 0 if found.ok else 1
 
 
 @app.command(sort_key=7)
