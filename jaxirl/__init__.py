@@ -16,7 +16,7 @@ __all__ = [  # noqa: F405
     "compare", "contraction", "inspect", "load", "run", "runs_needed", "simulate", "stress", "study", "tune",
     "CustomController", "Margins", "ParametricPlant", "margins",
     "Check", "Explorer", "check", "explore", "use_compilation_cache",
-    "Verification", "verify", "Export", "export",
+    "Verification", "verify", "Export", "export", "Fit", "fit",
 ]  # fmt: skip
 
 

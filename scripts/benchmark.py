@@ -1,11 +1,12 @@
 """Speed and memory, as ratios within one run. It needs Linux, a C compiler with OpenMP, and the dev extra.
 
-    python scripts/benchmark.py [rivals] [sweeps] [plants] [models] [laws] [scale] [growth] [latency]
+    python scripts/benchmark.py [rivals] [sweeps] [plants] [models] [laws] [margins] [scale] [growth] [latency] [export]
 
 Each case has a process of its own. The cases of a part take turns, and each keeps its best time, so that a
 noisy machine treats them alike.
 """
 
+import functools
 import json
 import multiprocessing
 import os
@@ -14,6 +15,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import timeit
 from pathlib import Path
 from typing import Any
 
@@ -57,6 +59,10 @@ PARTS: dict[str, list[tuple[str, str, bool]]] = {
         ("guarded", "least squares", False),
         ("robust projection", "jaxirl", False),
         ("gradient", "gradient, plain vmap", True),
+    ],
+    "margins": [
+        ("with margins", "with stability alone", True),
+        ("oven, with margins", "oven, with stability alone", True),
     ],
     "growth": [("ten times the runs", "8,192 runs", True), ("ten times the steps", "8,192 runs", False)],
     "scale": [("100 × 100 cells of 100 runs", "a million runs", True)],
@@ -176,8 +182,46 @@ def latency() -> None:
     print("\n| What | Measured |\n| --- | --- |", *(f"| {name} | {value} |" for name, value in rows.items()), sep="\n")
 
 
+def export() -> None:
+    """The C's step on this machine beside `Controller.step`, and its size for a Cortex-M4 if that compiler is there."""
+    import ctypes
+
+    from cases import PAPER, PID
+
+    import jaxirl
+
+    print("\n| Controller | C (µs) | Controller.step (µs) | Ratio | Code | State | Stack |\n" + "| --- " * 7 + "|")
+    for name, scenario in {"PID": PID, "the paper's example": PAPER, "guarded": PAPER.set(law="guarded")}.items():
+        with tempfile.TemporaryDirectory() as folder:
+            samples = jaxirl.export(scenario, folder, name="loop").to_dict()["samples"]
+            command = "cc -std=c99 -O2 -shared -fPIC -DLOOP_NO_MAIN loop.c loop_replay.c -lm -o loop.so"
+            subprocess.run(command.split(), cwd=folder, check=True)
+            in_c = min(timeit.repeat(ctypes.CDLL(f"{folder}/loop.so").loop_replay, number=1, repeat=20)) / samples
+            step = functools.partial(jaxirl.Controller(scenario).step, 0.9, 1.0)
+            in_python = min(timeit.repeat(step, number=300, repeat=3)) / 300
+            sizes = _on_a_cortex_m4(scenario, Path(folder, "m4"))
+        print(f"| {name} | {1e6 * in_c:.3g} | {1e6 * in_python:.3g} | {in_python / in_c:,.0f} | {sizes} |")
+
+
+def _on_a_cortex_m4(scenario: Any, folder: Path) -> str:
+    """In bytes, in float32."""
+    import jaxirl
+
+    if not shutil.which("arm-none-eabi-gcc"):
+        return "| |"
+    state = jaxirl.export(scenario, folder, name="loop", dtype="float32").to_dict()["state_bytes"]
+    command = (
+        "arm-none-eabi-gcc -std=c99 -Os -mcpu=cortex-m4 -mfloat-abi=hard -mfpu=fpv4-sp-d16 -fstack-usage -c loop.c"
+    )
+    subprocess.run(command.split(), cwd=folder, check=True)
+    code = int(subprocess.check_output(["arm-none-eabi-size", "loop.o"], cwd=folder).split()[6])
+    stack = sum(int(line.split()[-2]) for line in (folder / "loop.su").read_text().splitlines())
+    return f"{code:,} | {state:,} | {stack:,}"
+
+
 if __name__ == "__main__":
-    for chosen in sys.argv[1:] or [*PARTS, "latency"]:
-        if chosen not in (*PARTS, "latency"):
+    others = {"latency": latency, "export": export}
+    for chosen in sys.argv[1:] or [*PARTS, *others]:
+        if chosen not in (*PARTS, *others):
             sys.exit(__doc__)
-        latency() if chosen == "latency" else compare(chosen)
+        others[chosen]() if chosen in others else compare(chosen)

@@ -203,6 +203,11 @@ MASS = {"A": [[0, 1], ["-k/m", "-c/m"]], "B": [[0], ["1/m"]], "C": [[1, 0]], "pa
 LAG = jaxirl.Scenario(
     plant={"num": [2], "den": [20, 1]}, dt=0.5, duration=1000, bandwidth=0.04, window=8, past_actions=28
 )
+STEADY = chain(3).set(stable=True)
+OVEN = jaxirl.Scenario(
+    plant=([2], [20, 1]), dead_time=5.0, controller={"kp": 1.0, "ki": 0.05}, dt=0.5, duration=1000, stable=True
+)
+MARGINS = {"gain_margin": 2, "phase_margin": 45, "delay_margin": 0.1, "peak_sensitivity": 1.6}
 COSTS = {"Q": np.geomspace(0.05, 0.2, 8).tolist(), "R": np.geomspace(0.01, 0.04, 8).tolist()}
 CASES: dict[str, Callable[[], Case]] = {
     "jaxirl": lambda: study(PAPER, 65536),
@@ -213,6 +218,10 @@ CASES: dict[str, Callable[[], Case]] = {
     "jaxirl's step, plain vmap": lambda: own_vmap(PAPER, 2048),
     "python-control": lambda: rival(lambda: _rivals("matrices", "control_study"), 2),
     "with stability": lambda: study(PAPER, 65536, stability=True),
+    "with margins": lambda: study(STEADY.set(**MARGINS), 8192, stability=True),
+    "with stability alone": lambda: study(STEADY, 8192, stability=True),
+    "oven, with margins": lambda: study(OVEN.set(**MARGINS), 4096, stability=True),
+    "oven, with stability alone": lambda: study(OVEN, 4096, stability=True),
     "with the verdict": lambda: kernel(PAPER, 16384, True),
     "without a verdict": lambda: kernel(PAPER, 16384, False),
     "sensor noise": lambda: study(PAPER.set(noise=1e-4), 16384),

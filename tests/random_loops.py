@@ -15,6 +15,7 @@ import scipy.linalg
 import jaxirl
 
 STEPS, PARTS = 400, 68
+WEIGHT, UPSETS = 0.6, {"input": 0.3, "output": -0.5}
 # In samples. The dead times within one of these ranges share a compiled program.
 DELAYS = ((0, 0), (0.25, 2.5), (54, 57))
 
@@ -46,6 +47,15 @@ class Loop:
             "simulation": timing,
             "requirements": {"stable": True},
         }
+
+    def disturbed(self, start, **plant):
+        """Under the standard form with a set-point weight, and with a load and an offset of the outputs from `start`."""
+        data = self.data(**plant)
+        data["controller"] = {"kp": self.kp, "ti": self.kp / self.ki, "setpoint_weight": WEIGHT}
+        data["disturbances"] = [{"enters": x, "amplitude": size, "start": start} for x, size in UPSETS.items()]
+        data["requirements"] |= dict.fromkeys(("rise_time", "peak_error", "recovery_time", "peak_sensitivity"), 1e6)
+        data["requirements"] |= {"within": {"y[0]": [-1e6, np.inf]}}
+        return data
 
 
 def _modes(generator, fastest):
@@ -109,7 +119,7 @@ def _margin_complaints(gain, margins):
     return complaints
 
 
-def step_response(loop, x0, reference):
+def step_response(loop, x0, reference, weight=1.0, upset=np.inf):
     """The times and outputs on a grid that is far finer than the samples."""
     (A, B), columns = _held(loop, loop.dt / 4), np.arange(loop.inputs)
     lags = np.round(4 * loop.dead_time / loop.dt).astype(int)
@@ -117,8 +127,12 @@ def step_response(loop, x0, reference):
     integral = 0
     for quarter in range(4 * STEPS):
         if quarter % 4 == 0:
-            error = reference - loop.C @ states[-1]
-            u[quarter : quarter + 4] = loop.kp * error + integral + loop.ki * loop.dt / 2 * error
+            is_upset = quarter >= 4 * upset
+            error = reference - loop.C @ states[-1] - is_upset * UPSETS["output"]
+            u[quarter : quarter + 4] = (
+                loop.kp * (error + (weight - 1) * reference) + integral + loop.ki * loop.dt / 2 * error
+            )
+            u[quarter : quarter + 4] += is_upset * UPSETS["input"]
             integral = integral + loop.ki * loop.dt * error
         arriving.append(u[quarter - lags, columns])  # Before the start, that is a zero from the end.
         states.append(A @ states[-1] + B @ arriving[-1])
@@ -127,6 +141,7 @@ def step_response(loop, x0, reference):
         y.append(x @ loop.C.T)
         x = x @ A.T + arriving @ B.T
     y = np.stack(y, axis=1).reshape(-1, loop.inputs)
+    y[np.arange(len(y)) >= PARTS * upset] += UPSETS["output"]
     return np.arange(len(y)) * loop.dt / PARTS, y
 
 
@@ -164,6 +179,36 @@ def against_python_control(seed):
     if radius > 1:
         return []
     return _margin_complaints(gain, found["margins"]) + _step_complaints(loop, x0, reference, found["outputs"])
+
+
+def signing_off(seed):
+    """The sensitivity, the rise, and the peak of and recovery from a disturbance."""
+    loop, upset = random_loop(seed), STEPS // 2
+    gain = loop_gain(loop)
+    found = jaxirl.run(loop.disturbed(upset * loop.dt)).to_dict()["requirements"]
+    if (radius := _radius(gain, 1)) > 1 - 1e-6:
+        return ["an unstable loop meets a margin"] if radius > 1 + 1e-6 and found["peak_sensitivity"]["met"] else []
+    poles = np.linalg.eigvals(gain.A - gain.B @ gain.C)
+    near = np.abs(np.angle(poles))[:, None] + (1 - np.abs(poles))[:, None] * np.linspace(-3, 3, 41)
+    angles = np.unique(np.r_[np.geomspace(1e-5, np.pi, 600), near[np.abs(poles) > 0.97].ravel()].clip(1e-5, np.pi))
+    L = np.moveaxis(gain(np.exp(1j * angles), squeeze=False), -1, 0)
+    expected = {"peak_sensitivity": (1 / np.linalg.svd(np.eye(loop.inputs) + L, compute_uv=False)[:, -1]).max()}
+    time, y = step_response(loop, np.zeros(4), np.ones(loop.inputs), WEIGHT, upset)
+    error = np.abs(1 - y[upset * PARTS :])
+    expected |= {"peak_error": error.max(), "within": y[:, 0].min()}
+    if np.all(y[: upset * PARTS].max(axis=0) > 0.91):
+        expected["rise_time"] = max(time[np.argmax(x >= 0.9)] - time[np.argmax(x >= 0.1)] for x in y.T)
+    complaints = [
+        f"{name} {found[name]['value']} against {value}"
+        for name, value in expected.items()
+        if not np.isclose(found[name]["value"], value, 5e-3, loop.dt / 30 if name == "rise_time" else 1e-4)
+    ]
+    # A peak that only grazes the band may count or not.
+    early, late = (time[np.flatnonzero((error > band * error.max(axis=0)).any(axis=1))[-1]] for band in (0.051, 0.049))
+    recovery = min(found["recovery_time"]["value"] or np.inf, upset * loop.dt)
+    if not early - loop.dt / 10 <= recovery <= late + loop.dt / 10:
+        complaints.append(f"recovery time {recovery} against {early} to {late}")
+    return complaints
 
 
 def against_the_continuous_loop(seed):

@@ -9,6 +9,7 @@ import numpy as np
 
 import jaxirl
 from jaxirl._assembly.schema import SCHEMA
+from jaxirl._scenario.schema import PidSettings
 
 LOOPS = ("observer", "closed_loop", "model_following")
 
@@ -54,7 +55,12 @@ _VALUES = {
     "model": _SYSTEM | {"noise_input": [[1.0, 0.0], [0.5, 2.0]]},
     "controller": _SYSTEM | {
         "kp": 0.4, "ki": 0.4, "kd": 0.1, "derivative_filter": 0.3, "anti_windup": False, "drives": [1], "method": "zoh",
-        "dt": 0.2,
+        "dt": 0.2, "ti": 2.0, "td": 0.1, "setpoint_weight": 0.5, "derivative_weight": 0.5, "K": [[1.0]], "kr": 1.0,
+        "reads": "outputs and reference",
+    },
+    "controller.inner": dict.fromkeys(PidSettings.model_fields, 0.5) | {"measures": 0},
+    "": {
+        "disturbances": [{"amplitude": 0.5}], "cases": [{"name": "other"}],
     },
     "reference": {
         "kind": "ramp", "amplitude": 2.0, "offset": 0.5, "start": 2.0, "frequency": 0.3, "file": "absent.csv",
@@ -84,10 +90,15 @@ _VALUES = {
         "initial_state": 0.3, "initial_weights": 0.2, "plants": [{"B": [[0.1], [1.0]]}],
     },
     "uncertainty.unmodelled": {"low": 0.3, "crossover": 5.0, "high": 3.0},
-    "requirements": {"tolerance": 0.1, "overshoot": 5.0, "settling_time": 5.0, "peak_input": 3.0, "stable": True},
+    "uncertainty.correlation": {"between": ["A[0,0]", "B[1,0]"], "coefficients": 0.5},
+    "requirements": {
+        "tolerance": 0.1, "overshoot": 5.0, "settling_time": 5.0, "peak_input": 3.0, "stable": True, "rise_time": 2.0,
+        "peak_error": 1.0, "recovery_time": 3.0, "within": {"x[1]": [-1, 1]}, "gain_margin": 2.0, "phase_margin": 45.0,
+        "delay_margin": 0.1, "peak_sensitivity": 2.0, "share": 0.9, "confidence": 0.9,
+    },
 }  # fmt: skip
 # These only name things, or choose what the walk itself varies.
-_LABELS = ("format", "law", "rules", "name", "roots", "inputs", "outputs", "states")
+_LABELS = ("format", "designed_for", "law", "rules", "name", "roots", "inputs", "outputs", "states")
 KEYS = [key for key in SCHEMA.keys if key.rpartition(".")[2] not in _LABELS]
 
 

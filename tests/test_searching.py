@@ -53,3 +53,8 @@ def test_twin_loops_with_one_repeated_pole():
     opened = OpenLoops(twin.A[None], twin.B[None], -twin.C[None], np.eye(2), np.array([[60, 60]]))
     expected = np.abs(np.roots([1, -1, *[0] * 59, 0.03])).max()
     assert expected > 1 and abs(outermost_poles(opened)[0]) - 1 == pytest.approx(expected - 1, rel=2e-3)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_requirements_for_signing_off_on_random_loops(seed):
+    assert random_loops.signing_off(seed) == []

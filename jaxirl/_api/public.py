@@ -6,6 +6,7 @@ from jaxirl._api.contraction import Contraction, contraction
 from jaxirl._api.controller import Controller
 from jaxirl._api.explore import Explorer, explore
 from jaxirl._api.export import Export, export
+from jaxirl._api.fit import Fit, fit
 from jaxirl._api.inspection import Inspection, inspect
 from jaxirl._api.loading import load
 from jaxirl._api.margins import Margins, margins
@@ -31,5 +32,5 @@ __all__ = [
     "compare", "contraction", "inspect", "load", "run", "runs_needed", "simulate", "stress", "study", "tune",
     "CustomController", "Margins", "ParametricPlant", "margins",
     "Check", "Explorer", "check", "explore", "use_compilation_cache",
-    "Verification", "verify", "Export", "export",
+    "Verification", "verify", "Export", "export", "Fit", "fit",
 ]  # fmt: skip

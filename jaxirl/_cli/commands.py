@@ -5,9 +5,9 @@ import dataclasses
 import shlex
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
-from cyclopts import App
+from cyclopts import App, Parameter
 
 from jaxirl._base.errors import InputError
 from jaxirl._base.text import printable
@@ -333,6 +333,43 @@ def inspect(file: str, /, *, table: TableOptions = _TABLE, json: Flag = False) -
     options = dataclasses.asdict(table)
     found = jaxirl.inspect(file, columns=options.pop("column"), **options)
     show(found, json)
+
+
+@app.command(sort_key=-0.5)
+def fit(
+    *logs: Path,
+    input: Annotated[list[str], Parameter(negative=(), json_list=False)],
+    output: Annotated[list[str], Parameter(negative=(), json_list=False)],
+    dt: float | None = None,
+    before: Annotated[list[float] | None, Parameter(negative=())] = None,
+    poles: int | None = None,
+    zeros: int | None = None,
+    integrator: bool | None = None,
+    validate: Annotated[list[Path] | None, Parameter(negative=())] = None,
+    table: TableOptions = _TABLE,
+    results: OutputOptions = _OUTPUT,
+) -> None:
+    """Fit an uncertain plant to measured logs, and write scenario.toml.
+
+    Args:
+        logs: Tables of open-loop tests (CSV, TSV, text or .xlsx).
+        input: An input's column, by name or by number from 0; repeat it for several.
+        output: An output's column, likewise.
+        dt: The time between two rows, in place of a time column.
+        before: The input's value before the log, if its step came before the first row; repeat it for several inputs.
+        poles: Fix their number, from 0 to 4 beside an integrator. By default the simplest form is chosen.
+        zeros: Fix their number.
+        integrator: Fix whether there is one.
+        validate: A further log, which is only predicted; repeat it for several.
+    """
+    import jaxirl
+
+    options: dict[str, Any] = dataclasses.asdict(table)
+    if options.pop("column"):
+        raise InputError("--column is for a reference. Name a log's columns with --input and --output.")
+    options |= {"dt": dt, "before": before, "poles": poles, "zeros": zeros, "integrator": integrator}
+    found = jaxirl.fit(*logs, inputs=input, outputs=output, validate=validate or (), **options)
+    Output(results, "fit", None, found.scenario.to_dict()).deliver(found)
 
 
 @app.command(sort_key=-1)

@@ -23,6 +23,7 @@ _WRITTEN = {
     "tune": "tuned.toml",
     "margins": "failing-*.toml",
     "compare": "study.nc",
+    "fit": "scenario.toml",
     "verify": "verify.json",
 }
 

@@ -25,6 +25,8 @@ from jaxirl._engine.program import Program
 ENGINE = "engine"
 # A routine is optimised if it makes so many passes: for many runs, and for one.
 _HOT, _HOT_ALONE = 100, 20_000
+# In operations. LLVM's time grows faster than a program does, and past this XLA is the quicker for one run.
+_MOST_ALONE = 70_000
 # A call takes about a tenth of a second, so that Ctrl-C is answered and the cores end together.
 _OPERATIONS_IN_A_CALL, _MOST_RUNS_IN_A_CALL = 1e9, 4096
 # So many runs of a GPU's kernel are held against the reference, to within so many times their type's rounding.
@@ -71,6 +73,8 @@ class Compiled:
         self.code: CpuCode | GpuCode | None = None
         try:
             program = Program(closed, shared, own_sines=target != "one")
+            if target == "one" and sum(len(each.order) for each in program.schedule.main.all()) > _MOST_ALONE:
+                raise Unsupported("one run of so large a loop is not worth compiling")
             if not self.is_trusted:
                 self.code = GpuCode(program)
             else:

@@ -60,7 +60,8 @@ class Stepper:
         ]
         kept = [name for name, *flags in zip(names, needed, changes, strict=True) if all(flags)]
         self.state = {name: self._whole[name] for name in kept if self._whole[name].size}
-        self.program = Program(self._traced(list(self.state)), 0, own_sines=False)
+        with jax.enable_x64(True):
+            self.program = Program(self._traced(list(self.state)), 0, own_sines=False)
 
     def _traced(self, names: list[str]) -> core.ClosedJaxpr:
         policy, first, _ = self.resumed

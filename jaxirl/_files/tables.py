@@ -50,21 +50,21 @@ def _table(path: Path, sheet: Sheet, given: ReferenceSettings) -> Table:
     decimal = given.decimal
     read = number_reader(path, (cell for row in sheet.rows for cell in row), sheet.delimiter, decimal)
     numbers = np.array([[read(cell) for cell in row] for row in sheet.rows])
-    numeric = [int(i) for i in np.flatnonzero(np.isfinite(numbers).mean(axis=0) >= 0.5)]
+    numeric = numeric_columns(numbers)
 
-    wanted = [_find(path, sheet, column) for column in columns or ()]
+    wanted = [find_column(path, sheet, column) for column in columns or ()]
     at = (
-        _guess_time(path, sheet, numbers, [i for i in numeric if i not in wanted])
+        guess_time(path, sheet, numbers, [i for i in numeric if i not in wanted])
         if time is None
-        else _find(path, sheet, time)
+        else find_column(path, sheet, time)
     )
     notes = list(sheet.notes)
     with in_file(path):
-        numbers[:, at], how = _seconds(sheet, at, numbers[:, at] if at in numeric else None, given, read)
+        numbers[:, at], how = in_seconds(sheet, at, numbers[:, at] if at in numeric else None, given, read)
     notes.append(f"The time in {path.name} is read as {how}.")
     chosen = wanted or _guess_values(sheet, numbers, at, numeric)
     if not chosen:
-        raise InputError(f"{path}: beside the time there is no column of numbers. {_choices(sheet)}")
+        raise InputError(f"{path}: beside the time there is no column of numbers. {choices(sheet)}")
     for column in (at, *chosen):
         if len(bad := np.flatnonzero(~np.isfinite(numbers[:, column]))):
             raise InputError(
@@ -74,7 +74,7 @@ def _table(path: Path, sheet: Sheet, given: ReferenceSettings) -> Table:
     if len(back := np.flatnonzero(np.diff(numbers[:, at]) < 0)):
         raise InputError(
             f"{path}, line {sheet.lines[back[0] + 1]}: the time, {_title(sheet.names, at)}, goes backwards. "
-            f"Sort the rows, or choose another with {table_option('time')}. {_choices(sheet)}"
+            f"Sort the rows, or choose another with {table_option('time')}. {choices(sheet)}"
         )
     used = ", ".join(_title(sheet.names, column) for column in chosen)
     notes.insert(0, f"{path.name}: time from {_title(sheet.names, at)}, values from {used}.")
@@ -83,25 +83,29 @@ def _table(path: Path, sheet: Sheet, given: ReferenceSettings) -> Table:
     return Table(numbers[:, at], numbers[:, chosen], sheet.names, at, chosen, notes)
 
 
-def _choices(sheet: Sheet) -> str:
+def numeric_columns(numbers: np.ndarray) -> list[int]:
+    return np.flatnonzero(np.isfinite(numbers).mean(axis=0) >= 0.5).tolist()
+
+
+def choices(sheet: Sheet) -> str:
     return f"The columns are {', '.join(_title(sheet.names, i) for i in range(len(sheet.names)))}."
 
 
-def _find(path: Path, sheet: Sheet, wanted: str | int) -> int:
+def find_column(path: Path, sheet: Sheet, wanted: str | int) -> int:
     """By name, then by name in any case, then by number."""
     text = str(wanted).strip()
     for same in (str, str.casefold) if isinstance(wanted, str) else ():
         found = [i for i, name in enumerate(sheet.names) if name is not None and same(name) == same(text)]
         if len(found) > 1:
-            raise InputError(f"{path}: several columns are named {text!r}. Choose by number. {_choices(sheet)}")
+            raise InputError(f"{path}: several columns are named {text!r}. Choose by number. {choices(sheet)}")
         if found:
             return found[0]
     if text.isdecimal() and int(text) < len(sheet.names):
         return int(text)
-    raise InputError(f"{path}: there is no column {wanted!r}. {_choices(sheet)}")
+    raise InputError(f"{path}: there is no column {wanted!r}. {choices(sheet)}")
 
 
-def _guess_time(path: Path, sheet: Sheet, numbers: np.ndarray, numeric: list[int]) -> int:
+def guess_time(path: Path, sheet: Sheet, numbers: np.ndarray, numeric: list[int]) -> int:
     def rises(column: int) -> bool:
         steps = np.diff(numbers[np.isfinite(numbers[:, column]), column])
         return bool(np.all(steps >= 0) and np.mean(steps > 0) >= 0.5)
@@ -118,7 +122,7 @@ def _guess_time(path: Path, sheet: Sheet, numbers: np.ndarray, numeric: list[int
             return options[0]
     raise InputError(
         f"{path}: no column is named as a time, and the first does not increase. Choose with "
-        f"{table_option('time')}. {_choices(sheet)}"
+        f"{table_option('time')}. {choices(sheet)}"
     )
 
 
@@ -145,7 +149,7 @@ def _guess_values(sheet: Sheet, numbers: np.ndarray, time: int, numeric: list[in
     )
 
 
-def _seconds(
+def in_seconds(
     sheet: Sheet, column: int, numbers: np.ndarray | None, given: ReferenceSettings, read: Callable[[str], float]
 ) -> tuple[np.ndarray, str]:
     """The times, and which unit was taken and why."""

@@ -50,7 +50,7 @@ def test_links_lead_somewhere():
 def test_the_scenario_reference_matches_the_code():
     rows = re.findall(r"^\| (`.*?`) \| (.*?) \|", (ROOT / "docs/scenario.md").read_text("utf-8"), re.MULTILINE)
     documented = {key: default for keys, default in rows for key in re.findall("`(.*?)`", keys)}
-    assert set(documented) == {key for key in SCHEMA.keys if key.count(".") < 2 or "unmodelled" in key}
+    assert set(documented) == {key for key in SCHEMA.keys if key.count(".") < 2 or not key.startswith("learning.")}
     for key, text in documented.items():
         value = SCHEMA.validated({"plant": {}})
         for name in key.split("."):

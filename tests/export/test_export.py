@@ -40,14 +40,14 @@ class Soft:
 
     def step(self, state, y, r, dt):
         weights = state["weights"] + 0.3 * dt * jnp.tanh(r - y[0])
-        return {"weights": weights, "count": (state["count"] + 1) % 7}, weights + 1e-3 * state["count"]
+        return {"weights": weights, "count": (state["count"] + 1) % 7}, weights + 1e-3 * state["count"].astype(float)
 
 
 CASES = {
     **{f"{law}, {len(x['B'][0])}": {"plant": x, "law": law} for law in ("projection", "guarded") for x in (ONE, TWO)},
     **{law: {"plant": TWO, "law": law} for law in ("robust-projection", "frozen", "lqg", "pid")},
     "least-squares": {"plant": ONE, "law": "least-squares"},
-    "mrac": {"plant": ONE, "law": "mrac"},
+    "mrac": {"plant": ONE, "law": "mrac", "input_delay": 0.0, "mrac_rate": 0.01},
     "standard": {"plant": TWO, "controller": {"kp": 0.5, "ti": 1.0, "td": 0.1, "setpoint_weight": 0.5}},
     "cascade": {"plant": ONE, "controller": PI | {"inner": PI | {"measures": 1}}},
     "feedback": {"plant": ONE, "controller": {"K": [[1, 1]], "ki": 1.0, "kr": 1.0}},
@@ -89,7 +89,7 @@ def closed_loop(controller, plant, samples, gain=1.0):
 
 @pytest.mark.parametrize("case", CASES)
 def test_the_c_gives_the_controllers_inputs(case, tmp_path):
-    scenario = jaxirl.Scenario(**CASES[case], **HELD)
+    scenario = jaxirl.Scenario(**HELD | CASES[case])
     expected = closed_loop(jaxirl.Controller(scenario), CASES[case]["plant"], 10_000)
     with InC(scenario, tmp_path) as exported:
         found = closed_loop(exported, CASES[case]["plant"], 10_000)

@@ -1,0 +1,1 @@
+"""An uncertain plant from measured logs."""

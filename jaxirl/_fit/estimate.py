@@ -1,0 +1,134 @@
+"""The numbers of a given model that bring its free simulation nearest to one output of one log."""
+
+import functools
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from jaxirl._fit.log import Series
+from jaxirl._fit.paths import Form, free_motions, responses
+
+# A time constant lies between this share of a sample and so many lengths of the log.
+_QUICKEST, _SLOWEST = 0.05, 100
+_LEAST_DAMPING, _MOST_DAMPING = 1e-3, 1e3
+_LONGEST_DELAY = 0.7
+_STEP = 1e-5
+_MOST_EVALUATIONS = 30
+Shapes = Mapping[int, np.ndarray]
+
+
+class Model(NamedTuple):
+    """Of one output: a form for each input, and whether the start is estimated and not taken to be at rest."""
+
+    forms: tuple[Form, ...]
+    moving_start: bool = False
+
+    @property
+    def size(self) -> int:
+        free = sum(form.poles + form.integrator for form in self.forms) if self.moving_start else 0
+        return free + sum(len(form.names) for form in self.forms)
+
+
+class Estimate:
+    """A model at given poles and dead times, `shapes`. What it is linear in follows by least squares.
+
+    Attributes:
+        linear: for each input its gain times each coefficient of its numerator, and then the offset and the start.
+    """
+
+    def __init__(self, model: Model, series: Series, shapes: Shapes) -> None:
+        self.model = model
+        self.series = series
+        self.shapes = {number: shapes[number] for number in series.changes}
+        self.columns = self._columns(self.shapes)
+        self.linear = solved(self.columns, series.y)
+        self.error = series.y - self.columns @ self.linear
+        self.cost = float(np.nan_to_num(self.error @ self.error, nan=np.inf))
+
+    def _columns(self, shapes: Shapes) -> np.ndarray:
+        series = self.series
+        forms = self.model.forms
+        columns = [responses(forms[i], shape, series.changes[i], series.time) for i, shape in shapes.items()]
+        columns.append(np.ones((len(series.time), 1)))
+        if self.model.moving_start and series.shows_its_start:
+            columns += [free_motions(forms[i], shape, series.time) for i, shape in shapes.items()]
+        return np.hstack(columns)
+
+    @property
+    def point(self) -> np.ndarray:
+        return np.concatenate(list(self.shapes.values()))
+
+    def _split(self, point: np.ndarray) -> Shapes:
+        ends = np.cumsum([len(shape) for shape in self.shapes.values()])
+        return dict(zip(self.shapes, np.split(point, ends[:-1]), strict=True))
+
+    @functools.cached_property
+    def _units(self) -> np.ndarray:
+        """Of each number of `point`: 1 for a logarithm, and a sample for a dead time."""
+        return np.concatenate([np.r_[np.ones(len(x) - 1), self.series.log.interval] for x in self.shapes.values()])
+
+    @functools.cached_property
+    def slopes(self) -> np.ndarray:
+        """Of the simulated output along each number of `point`."""
+        steps = _STEP * self._units
+        moved = [self._columns(self._split(self.point + step)) @ self.linear for step in np.diag(steps)]
+        return (np.transpose(moved) - (self.series.y - self.error)[:, None]) / steps
+
+    @property
+    def jacobian(self) -> np.ndarray:
+        """Along `linear`, and then along `point`."""
+        return np.hstack([self.columns, self.slopes])
+
+    def numerators(self) -> dict[int, np.ndarray]:
+        """The places in `linear` of each input's numerator."""
+        ends = np.cumsum([self.model.forms[i].zeros + 1 for i in self.shapes])
+        return dict(zip(self.shapes, np.split(np.arange(ends[-1]), ends[:-1]), strict=True))
+
+    def _bounds(self) -> np.ndarray:
+        log = self.series.log
+        times = np.log([_QUICKEST * log.interval, _SLOWEST * log.time[-1]])
+        pair = [-times[::-1], np.log([_LEAST_DAMPING, _MOST_DAMPING])]
+        delay = [0, _LONGEST_DELAY * self.series.time[-1]]
+        forms = [self.model.forms[i] for i in self.shapes]
+        return np.array([x for form in forms for x in (*[times] * form.lags, *pair * form.pairs, delay)]).T
+
+    def optimised(self) -> "Estimate":
+        """By variable projection: only the poles and the dead times are searched for."""
+        units = self._units
+        low, high = self._bounds() / units
+        size = self.series.spread
+
+        @functools.lru_cache(maxsize=2)
+        def at(point: tuple[float, ...]) -> Estimate:
+            return Estimate(self.model, self.series, self._split(units * point))
+
+        def jacobian(point: np.ndarray) -> np.ndarray:
+            here = at(tuple(point))
+            return (here.columns @ solved(here.columns, here.slopes) - here.slopes) * units / size
+
+        found = scipy.optimize.least_squares(
+            lambda point: at(tuple(point)).error / size,
+            np.clip(self.point / units, low + 1e-3, high - 1e-3),
+            jacobian,
+            (low, high),
+            x_scale="jac",
+            ftol=1e-5,
+            gtol=1e-12,
+            max_nfev=_MOST_EVALUATIONS,
+        )
+        return at(tuple(found.x))
+
+
+def solved(columns: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Least squares, whatever the units of the columns."""
+    sizes = np.linalg.norm(columns, axis=0)
+    sizes = np.where(sizes > 0, sizes, 1)
+    return (np.linalg.lstsq(np.nan_to_num(columns / sizes), wanted, rcond=1e-9)[0].T / sizes).T
+
+
+def best_of(model: Model, series: Series, starts: Iterable[Shapes], tried: int) -> Estimate:
+    """Optimised from the few starts that are best as they stand."""
+    ranked = sorted((Estimate(model, series, shapes) for shapes in starts), key=lambda each: each.cost)
+    return min((each.optimised() for each in ranked[:tried]), key=lambda each: each.cost)
