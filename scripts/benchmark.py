@@ -210,9 +210,7 @@ def _on_a_cortex_m4(scenario: Any, folder: Path) -> str:
     if not shutil.which("arm-none-eabi-gcc"):
         return "| |"
     state = jaxirl.export(scenario, folder, name="loop", dtype="float32").to_dict()["state_bytes"]
-    command = (
-        "arm-none-eabi-gcc -std=c99 -Os -mcpu=cortex-m4 -mfloat-abi=hard -mfpu=fpv4-sp-d16 -fstack-usage -c loop.c"
-    )
+    command = "arm-none-eabi-gcc -Os -mcpu=cortex-m4 -mfloat-abi=hard -mfpu=fpv4-sp-d16 -fstack-usage -c loop.c"
     subprocess.run(command.split(), cwd=folder, check=True)
     code = int(subprocess.check_output(["arm-none-eabi-size", "loop.o"], cwd=folder).split()[6])
     stack = sum(int(line.split()[-2]) for line in (folder / "loop.su").read_text().splitlines())

@@ -2,8 +2,8 @@
 
     python scripts/search.py [loops] [signing] [continuous] [changes] [keys] [--count 2000] [--first 0]
 
-`loops` takes COUNT random loops, `signing` a quarter as many, and `continuous` and `changes` a twentieth as many. `keys` takes every key
-under every law. It needs the `test` extra.
+`loops` takes COUNT random loops, `signing` a quarter as many, and `continuous` and `changes` a twentieth
+as many. `keys` takes every key under every law. It needs the `test` extra.
 """
 
 import argparse

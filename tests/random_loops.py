@@ -49,7 +49,7 @@ class Loop:
         }
 
     def disturbed(self, start, **plant):
-        """Under the standard form with a set-point weight, and with a load and an offset of the outputs from `start`."""
+        """In the standard form with a set-point weight, and with a load and an offset of the outputs."""
         data = self.data(**plant)
         data["controller"] = {"kp": self.kp, "ti": self.kp / self.ki, "setpoint_weight": WEIGHT}
         data["disturbances"] = [{"enters": x, "amplitude": size, "start": start} for x, size in UPSETS.items()]

@@ -83,7 +83,8 @@ def export(
     if frozen:
         policy = policy.held() if isinstance(source, Controller) else policy.frozen()
     with jax.enable_x64(True):
-        resumed = Resumed(*start(policy, simulation.seed), 0)
+        sampled, first = start(policy, simulation.seed)
+    resumed = Resumed(sampled, first, 0)
     if isinstance(source, Controller):
         resumed = resumed._replace(state=source._state, samples=source.samples)
     described = f"{file.name if file else 'a scenario in Python'}, whose settings have the SHA-256 "

@@ -35,7 +35,9 @@ def literal(value: np.ndarray) -> str:
         return f"{int(value)}{ending}" if value >= 0 else f"({int(value) + 1}{ending} - 1)"
     if not np.isfinite(value):
         return "NAN" if np.isnan(value) else "INFINITY" if value > 0 else "(-INFINITY)"
-    text = np.format_float_scientific(value, unique=True, trim="0") + ("f" if value.dtype.itemsize == 4 else "")
+    text = np.format_float_scientific(value.dtype.type(value), unique=True, trim="0") + (
+        "f" if value.dtype.itemsize == 4 else ""
+    )
     return f"({text})" if text[0] == "-" else text
 
 

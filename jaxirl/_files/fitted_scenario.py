@@ -75,7 +75,7 @@ def _uncertainty(fitted: Fitted) -> Iterator[str]:
     yield from (f"  {row}," for row in np.round(fitted.plant.correlation, 6).tolist())
     yield "]"
     yield "\n[uncertainty.unmodelled]"
-    yield "# Above this frequency, in rad/s, the answer to the input was lost in the noise, so the model may be anything."
+    yield "# Above this frequency, in rad/s, the answer to the input was lost in noise, so the plant may be anything."
     yield f"crossover = {float(f'{fitted.crossover:.3g}')}"
 
 

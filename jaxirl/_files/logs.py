@@ -61,8 +61,7 @@ def read_log(source: object, number: int, reading: Reading) -> tuple[Log, list[s
         read = number_reader(path, (cell for row in sheet.rows for cell in row), sheet.delimiter, given.decimal)
     else:
         path = Path(f"log {number}")
-        is_columns = isinstance(source, tuple)
-        sheet = _sheet_of(np.column_stack(source) if is_columns else source, path.name)  # type: ignore[arg-type]
+        sheet = _sheet_of(dict(enumerate(source)) if isinstance(source, tuple) else source, path.name)
         read = number_reader(path, (), ",", ".")
     numbers = np.array([[read(cell) for cell in row] for row in sheet.rows])
     columns = [tables.find_column(path, sheet, each) for each in (*reading.inputs, *reading.outputs)]

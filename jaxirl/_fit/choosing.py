@@ -227,6 +227,7 @@ def choose_model(logs: list[Series], inputs: int, wanted: Wanted, output: str) -
         rivals: list[Candidate] = []
         known = {each.model for each in steps}
         simpler = _refitted(best, [x for x in _simpler(best.model, wanted) if x not in known])
+        simpler = [each for each in simpler if not any(map(_fits_drift, each.estimates))]
         if enough := [each for each in simpler if not best.improves_on(each) and each.cost < _AS_GOOD * best.cost]:
             steps.append(min(enough, key=lambda each: each.cost))
             continue

@@ -153,13 +153,13 @@ def _series(log: Log, output: int, name: str) -> Series:
 
 
 def _warnings(fitted: Fitted) -> Iterator[str]:
-    for name, estimates, *predictions in zip(
+    for name, estimates, validations, checks in zip(
         fitted.outputs, fitted.estimates, fitted.validations, fitted.checks, strict=True
     ):
         for estimate in estimates:
             yield from doubts.of_the_test(estimate, fitted.inputs, name)
-        for each in (each for group in predictions for each in group if each and each.percent < doubts.POOR):
-            yield f"The model predicts {name} in {each.series.log.name} poorly where it was not fitted: {each.percent:.0f}%."
+        for each in (each for each in (*validations, *checks) if each and each.percent < doubts.POOR):
+            yield f"The validation of {name} in {each.series.log.name} is poor, at {each.percent:.0f}%."
     loose = []
     for number in fitted.plant.numbers:
         low, high = sorted(map(abs, number.interval))

@@ -12,6 +12,8 @@ NORMAL_QUANTILE = float(scipy.special.ndtri((1 + LEVEL) / 2))
 _MOST_ORDER, _ROWS_FOR_AN_ORDER = 12, 15
 # The logs of noise alone that are simulated, and how often they correct the autoregression.
 _TRIALS, _CORRECTIONS = 120, 4
+# The form was chosen from the same data, which simulating one form does not show. It adds about this much scatter.
+_FOR_THE_CHOICE = 1.2
 # Noise is taken to be forgotten within about so many lengths of the log, since nothing slower can be seen.
 _LONGEST_MEMORY = 2
 
@@ -101,5 +103,5 @@ def covariance_of(jacobian: np.ndarray, errors: np.ndarray) -> np.ndarray:
     ratios = np.abs(noise @ influence.T) / [deviations(*each) for each in zip(found, left[:, 0], strict=True)]
     widths = np.quantile(ratios, LEVEL, axis=0) / NORMAL_QUANTILE * deviations(seen, variances[0])
     covariance = influence @ scipy.linalg.matmul_toeplitz(_autocovariance(reflections, 1.0, rows), influence.T)
-    scale = widths / np.sqrt(np.abs(np.diag(covariance)) + np.finfo(float).tiny)
+    scale = _FOR_THE_CHOICE * widths / np.sqrt(np.abs(np.diag(covariance)) + np.finfo(float).tiny)
     return covariance * np.outer(scale, scale)

@@ -28,7 +28,7 @@ class Form(NamedTuple):
 
     @property
     def names(self) -> list[str]:
-        """Of its numbers: those that the answer is linear in, then those that are fitted as logarithms, and the delay."""
+        """Of its numbers: those of the numerator, then those that are fitted as logarithms, and the delay."""
 
         def numbered(name: str, count: int) -> list[str]:
             return [f"{name}{i + 1}" if count > 1 else name for i in range(count)]
@@ -48,7 +48,7 @@ class Form(NamedTuple):
         return ", ".join([*(["an integrator"] if self.integrator else []), *parts]) + " and a dead time"
 
     def roots(self, shape: np.ndarray, apart: float = 0.0) -> np.ndarray:
-        """The poles but the integrator. `shape` holds log τ of each lag, log ω and log ζ of each pair, and the delay."""
+        """The poles but the integrator. `shape` has log τ of each lag, log ω and log ζ of each pair, and the delay."""
         values = np.exp(shape[:-1])
         sections = [[-1 / lag] for lag in values[: self.lags]]
         for omega, zeta in values[self.lags :].reshape(-1, 2):

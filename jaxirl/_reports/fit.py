@@ -133,7 +133,9 @@ class FitView(View):
         for output, panel in enumerate(panels):
             estimate = fitted.estimates[output][log]
             time = estimate.series.time
-            panel.plot(time, estimate.series.y, color="0.45", linewidth=0.8, label="measured")
+            panel.plot(
+                time, estimate.series.y, color="0.45", linewidth=0.8, marker=".", markersize=2.5, label="measured"
+            )
             panel.plot(time, estimate.series.y - estimate.error, color=colour(0), linewidth=1.3, label="fit")
             if found := fitted.validations[output][log]:
                 panel.plot(time[found.first :], found.y[found.first :], "--", color=colour(1), label="validation")

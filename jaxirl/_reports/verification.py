@@ -9,7 +9,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from jaxirl._base.text import counted, listed, one_line, printable
+from jaxirl._base.text import listed, one_line, printable
 from jaxirl._base.types import Axes, Plain
 from jaxirl._base.wording import either, option
 from jaxirl._reports import sections
@@ -51,7 +51,7 @@ class CaseView(NamedTuple):
     def sentences(self) -> list[str]:
         found = self.found
         claim = self.case.claim
-        tally = f"{found.failures:,} of {counted(found.runs, 'run')} did not pass"
+        tally = f"{found.failures:,} of {found.runs:,} runs did not pass"
         if found.undecided:
             tally += f", of which {found.undecided:,} were not decided"
         bound = f"at least {_percent(found.lower_bound, math.floor)}"
