@@ -1,12 +1,13 @@
 """The same scenario with another plant, under the controller that was designed for the nominal one."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 from jaxirl._design.declared import noise_input
 from jaxirl._plants.build import build_plants
 from jaxirl._plants.disturbances import PREFIX
 from jaxirl._plants.protocol import Values
+from jaxirl._scenario.labels import SIGNAL_KINDS
 from jaxirl._scenario.specification import Specification
 
 _CONTROLLER = ("controller.", "learning.", "model.", *(f"simulation.{x}" for x in ("dt", "tracked_outputs")))
@@ -15,6 +16,8 @@ _DESIGNED_FROM = ("plant", "reference", "simulation", "imperfections", "disturba
 
 def with_nominal_model(specification: Specification) -> Specification:
     """With its desired model spelt out, so that the plant can be changed alone."""
+    if sections := specification.data.get("designed_for"):
+        return specification.updated({"designed_for": {"plant": specification.data["plant"]} | sections})
     settings = specification.settings
     plants = build_plants(specification)
     model = plants.model
@@ -54,12 +57,21 @@ def with_same_controller(specification: Specification, changes: Mapping[str, obj
     flat = dict(_flattened(changes))
     own = {key: x for key, x in flat.items() if all(full.startswith(_CONTROLLER) for full in schema.full_keys(key))}
     basis = specification.designed_for.updated(own).data
-    changed = specification.updated(flat)
+    changed = _without_replaced_systems(specification, flat).updated(flat)
     data = {name: section for name, section in changed.data.items() if name != "designed_for"}
     differing = [name for name in _DESIGNED_FROM if basis.get(name) != data.get(name)]
     if differing:
         data["designed_for"] = {name: basis.get(name, [] if name == "disturbances" else {}) for name in differing}
     return dataclasses.replace(changed, data=data)
+
+
+def _without_replaced_systems(specification: Specification, keys: Iterable[str]) -> Specification:
+    """A system that is named by a file takes the place of the earlier one, of which only the signals' names stay."""
+    data = dict(specification.data)
+    for section, _, name in (key.partition(".") for key in keys):
+        if section in ("plant", "model", "controller") and name in ("file", "example"):
+            data[section] = {kind: names for kind, names in data.get(section, {}).items() if kind in SIGNAL_KINDS}
+    return dataclasses.replace(specification, data=data)
 
 
 def _flattened(changes: Mapping[str, object], prefix: str = "") -> Iterator[tuple[str, object]]:

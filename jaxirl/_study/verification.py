@@ -17,6 +17,7 @@ from jaxirl._study import statistics
 from jaxirl._study.cell import make_cell
 from jaxirl._study.definition import DEFAULT_RUNS, Definition
 from jaxirl._study.results import Results
+from jaxirl._study.uncertainty import Sampler
 from jaxirl._verdict.stability import is_unstable
 
 USUAL = {"share": 0.99, "confidence": 0.95}
@@ -75,13 +76,30 @@ def cases_of(specification: Specification, runs: int | None, settled: Callable[.
     if len({case.name for case in given}) < len(given):
         raise InputError("cases: each needs a name of its own.")
     base = specification.updated({"cases": None})
+    usual = make_cell(base.updated({"uncertainty.sampling": None}), 1).sampler
     found = []
     for case in given:
         try:
             found.append(_case(case.name, settled(with_same_controller(base, case.set)), runs))
+            _require_felt(usual, found[-1].definition.grid.cells[0].sampler)
         except InputError as error:
             raise InputError(f"In the case {case.name!r}: {error}" if specification.settings.cases else error) from None
     return found
+
+
+def _require_felt(usual: Sampler, own: Sampler) -> None:
+    """A case that sets a value which every run draws as before would only repeat the scenario."""
+    for name, value in own.nominal.items():
+        if name not in usual.nominal or usual.nominal[name].shape != value.shape:
+            continue
+        is_idle = own.replaces(name) & usual.replaces(name) & (value != usual.nominal[name])
+        if is_idle.any():
+            is_idle &= np.all(own.draw(0, 1)[name] == usual.draw(0, 1)[name], axis=0)
+        if is_idle.any():
+            raise InputError(
+                f"setting {name} changes nothing, since every run takes it from `between` or from a list of plants. "
+                f"Set uncertainty.parameters.{name} in the case too, or give it a `relative` or `absolute` range."
+            )
 
 
 def _case(name: str, specification: Specification, runs: int | None) -> Case:

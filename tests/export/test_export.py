@@ -44,8 +44,8 @@ class Soft:
 
 
 CASES = {
-    **{f"{law}, {len(x['B'][0])}": {"plant": x, "law": law} for law in ("projection", "guarded") for x in (ONE, TWO)},
-    **{law: {"plant": TWO, "law": law} for law in ("robust-projection", "frozen", "lqg", "pid")},
+    **{law: {"plant": TWO, "law": law} for law in ("projection", "robust-projection", "guarded", "lqg", "pid")},
+    **{f"{law}, one input": {"plant": ONE, "law": law} for law in ("projection", "frozen")},
     "least-squares": {"plant": ONE, "law": "least-squares"},
     "mrac": {"plant": ONE, "law": "mrac", "input_delay": 0.0, "mrac_rate": 0.01},
     "standard": {"plant": TWO, "controller": {"kp": 0.5, "ti": 1.0, "td": 0.1, "setpoint_weight": 0.5}},

@@ -100,3 +100,13 @@ def test_landaus_three_loads_from_the_command_line(tmp_path, capsys, monkeypatch
     assert execute(["replay", "out", "--cell", "2", "--json", "--no-plots"]) == 0
     assert json.loads(capsys.readouterr().out)["requirements"]["rise_time"]["value"] == pytest.approx(rise, abs=0.05)
     assert execute(["verify", "landau.toml", "--no-plots", "--set", "rise_time=20"]) == 0
+
+
+def test_what_a_case_sets_is_felt_or_refused(tmp_path):
+    with pytest.raises(jaxirl.InputError, match="In the case 'hot': setting K changes nothing"):
+        jaxirl.verify(KNOWN | {"cases": [{"name": "hot", "set": {"plant.K": 0.3}}]})
+    (tmp_path / "reversed.json").write_text('{"num": [-1], "den": [1, 1]}')
+    cases = [{"name": "usual"}, {"name": "reversed", "set": {"plant.file": "reversed.json"}}]
+    jaxirl.Scenario(KNOWN | {"cases": cases, "uncertainty": {"spread": 0}}).save(tmp_path / "both.toml")
+    found = jaxirl.verify(tmp_path / "both.toml", progress=False).to_dict()
+    assert [case["verdict"] for case in found["cases"]] == ["pass", "fail"]
