@@ -119,6 +119,7 @@ RULES: dict[str, Rule] = {
     "pow": _real_power,
     "integer_pow": _power,
     "square": lambda algebra, _, x: algebra.apply("mul", x, x),
+    "one_minus_square": lambda g, _, x: g.apply("mul", g.apply("add", 1, x), g.apply("sub", 1, x)),
     "rsqrt": lambda algebra, _, x: algebra.apply("div", 1, algebra.apply("sqrt", x)),
     "logistic": lambda g, _, x: g.apply("div", 1, g.apply("add", 1, g.apply("exp", g.apply("neg", x)))),
     "abs": _absolute,

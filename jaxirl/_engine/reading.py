@@ -24,6 +24,7 @@ _LONG = 256
 _TYPES = {np.dtype(name) for name in ("?", "f4", "f8", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8")}
 _CALLS = {
     "jit": "jaxpr", "remat2": "jaxpr", "checkpoint": "jaxpr", "closed_call": "call_jaxpr",
+    "eval_jaxpr": "call_jaxpr",
     "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr", "custom_vmap_call": "call",
 }  # fmt: skip
 _UNCHANGED = ("copy", "stop_gradient", "name", "optimization_barrier")
@@ -134,6 +135,9 @@ class Reader(Flow):
         parameters = equation.params
         if name in _CALLS:
             return self._inlined(equation, operands)
+        if name == "call_hi_primitive":
+            # Newer releases of JAX keep some functions whole, and say how to write them in the usual operations.
+            return self.call(functools.partial(equation.primitive.to_lojax, **parameters), *operands)
         if name in _UNCHANGED:
             return operands
         if name in _UNREAD:

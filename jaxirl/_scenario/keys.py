@@ -198,7 +198,9 @@ class Schema:
                 _put_in_disturbance(data, full, value)
                 continue
             name, entry = (full, ()) if _is_one_name(data, full) else split_entry(numbered(full, data))
-            *sections, last = name.split(".", 2 if name.startswith(("controller.parameters.", *_OF_ENTRIES)) else -1)
+            *sections, last = name.split(
+                ".", 2 if name.startswith(("controller.parameters.", "requirements.within.")) else -1
+            )
             table = data
             for section in sections:
                 table = table.setdefault(section, {})

@@ -120,8 +120,8 @@ def test_the_programs_use_every_rule(x64):
         return each_by_itself(SMOOTH + ROUGH)(a, a)
 
     used = {equation.primitive.name for equation in equations(jax.make_jaxpr(every)(np.eye(3)).jaxpr)}
-    # JAX writes the first two only in some of its releases, and the last only in a gradient.
-    assert OPERATIONS - used <= {"tile", "unstack", "add_any"}
+    # JAX writes the last two only in a gradient, and the others only in some of its releases.
+    assert OPERATIONS - used <= {"tile", "unstack", "le_to", "lt_to", "one_minus_square", "add_any"}
 
 
 def test_nan_and_infinity_go_where_they_do_in_xla_and_stay_in_their_lane(x64):

@@ -47,7 +47,7 @@ CASES = {
     **{law: {"plant": TWO, "law": law} for law in ("projection", "robust-projection", "guarded", "lqg", "pid")},
     **{f"{law}, one input": {"plant": ONE, "law": law} for law in ("projection", "frozen")},
     "least-squares": {"plant": ONE, "law": "least-squares"},
-    "mrac": {"plant": ONE, "law": "mrac", "input_delay": 0.0, "mrac_rate": 0.01},
+    "mrac": {"plant": ONE | {"C": [[0, 1], [1, 0]]}, "law": "mrac", "input_delay": 0.0, "mrac_rate": 0.01},
     "standard": {"plant": TWO, "controller": {"kp": 0.5, "ti": 1.0, "td": 0.1, "setpoint_weight": 0.5}},
     "cascade": {"plant": ONE, "controller": PI | {"inner": PI | {"measures": 1}}},
     "feedback": {"plant": ONE, "controller": {"K": [[1, 1]], "ki": 1.0, "kr": 1.0}},
@@ -82,7 +82,7 @@ def closed_loop(controller, plant, samples, gain=1.0):
     A, B = np.array(plant["A"]), np.array(plant["B"])
     x, inputs = np.zeros(2), [np.zeros(B.shape[1])]
     for k, noise in enumerate(0.002 * np.random.default_rng(0).normal(size=(samples, 2))):
-        inputs.append(controller.step(x + noise, np.full(B.shape[1], 1.0 if k % 4000 < 2000 else -0.5)))
+        inputs.append(controller.step(plant["C"] @ x + noise, np.full(B.shape[1], 1.0 if k % 4000 < 2000 else -0.5)))
         x = A @ x + B @ inputs[-2] * (gain if k > 500 else 1)
     return np.array(inputs)
 
