@@ -29,6 +29,8 @@ _AS_GOOD = 1.5
 # A pair with more damping than this is two lags that are well apart, and reads better so.
 _TWO_LAGS = 1.15
 _SPEEDS, _DELAYS = 7, 14
+# A pole whose imaginary part is under this share of its size is real.
+_REAL = 1e-9
 # In e-foldings over the log.
 _DECAYS = (0, 1, 4, 16, 64)
 
@@ -137,8 +139,8 @@ def _likeliest_delay(series: Series, number: int) -> float:
 
 def _shape(form: Form, poles: Sequence[complex], delay: float) -> np.ndarray:
     """Real poles go into pairs with their neighbours, and the quickest are left as the lags."""
-    real = sorted((-pole.real for pole in poles if abs(pole.imag) < 1e-9 * abs(pole)), reverse=True)
-    pairs = [(abs(x), -x.real / abs(x)) for x in poles if x.imag >= 1e-9 * abs(x)]
+    real = sorted((-pole.real for pole in poles if abs(pole.imag) < _REAL * abs(pole)), reverse=True)
+    pairs = [(abs(x), -x.real / abs(x)) for x in poles if x.imag >= _REAL * abs(x)]
     pairs += [(math.sqrt(a * b), (a + b) / 2 / math.sqrt(a * b)) for a, b in np.reshape(real[form.lags :], (-1, 2))]
     return np.r_[-np.log(real[: form.lags]), np.log(np.ravel(sorted(pairs))), delay]
 
@@ -154,9 +156,9 @@ def _starts(form: Form, series: Series, number: int, before: Estimate | None) ->
         kept = sorted(before.model.forms[number].roots(before.shapes[number]), key=abs, reverse=True)
         delays.add(before.shapes[number][-1])
         left = before.error
-    if len(kept) > form.poles:  # The slowest gives way to an integrator.
-        kept = [-abs(pole) if i == form.poles - 1 and i % 2 == 0 and pole.imag else pole for i, pole in enumerate(kept)]
-        kept = kept[: form.poles]
+    kept = kept[: form.poles]  # The slowest gives way to an integrator.
+    if sum(abs(pole.imag) >= _REAL * abs(pole) for pole in kept) % 2:
+        kept[-1] = -abs(kept[-1])  # Half of a pair goes on as a lag.
     new = form.poles - len(kept)
     lags = [*_lags_to_try(series), *(delay / 2 for delay in delays if delay and before)]
     options = [(kept + [-(1.3**i) / lag for i in range(new)], new * lag) for lag in (lags if new else lags[:1])]

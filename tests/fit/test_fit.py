@@ -109,3 +109,8 @@ def test_real_logs(shared):
     assert kantor["gain"] == pytest.approx(0.69537, rel=0.02) and kantor["fit"][0] > 96.8
     low, high = jaxirl.fit(*(shared / "logs" / name for name in REPEATS), before=0, **heater).intervals["gain"]
     assert 0.5 < low < 0.703 and 0.784 < high < 1
+
+
+def test_a_quick_lag_beside_a_resonance_can_give_way_to_an_integrator():
+    log = known_logs.log([2.0], np.polymul([1, 0.3, 1], [0.6, 1]), 1.0, 0.25, seed=2, noise=0.005, memory=0)
+    assert jaxirl.fit(log, **NAMES).to_dict()["form"] == "1 lag, 1 second-order section and a dead time"
