@@ -64,6 +64,14 @@ def larger(old: Array, new: Array) -> Array:
     return jnp.where(new > old, new, old)
 
 
+def largest(values: Array) -> Array:
+    """`larger` along the first axis."""
+    while len(values) > 1:
+        half = len(values) // 2
+        values = larger(values[: len(values) - half], values[half:])
+    return values[0]
+
+
 def whole_samples(samples: Array) -> Array:
     """Rounded down, unless only rounding keeps it from the next."""
     return jnp.floor(samples + 16 * jnp.finfo(samples.dtype).eps * samples)

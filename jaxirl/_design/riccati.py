@@ -78,7 +78,7 @@ def solve_bellman(
 
     def attempt(state: tuple[Array, Array, Array], _: None) -> tuple[tuple[Array, Array, Array], None]:
         longer = doubled(*state)
-        return choose(jnp.max(jnp.abs(longer[0])) < _RUNAWAY, longer, state), None
+        return choose(jnp.all(jnp.abs(longer[0]) < _RUNAWAY), longer, state), None
 
     (_, _, P), _ = lax.scan(attempt, (A, B @ solve(R, B.T), Q), length=doublings)
     S = cost_matrix + dynamics.T @ P @ dynamics

@@ -15,7 +15,7 @@ from jaxirl._engine.memory import ALIGNMENT, Memory
 from jaxirl._engine.program import Program
 
 _MOST_SCRATCH = 2**31
-_SMALL_STEP = 300
+_SMALL_STEP = 550
 # In bytes. On the stack the state lies beside what LLVM spills, and the two never fight over a line of the cache.
 _MOST_ON_STACK = 2**18
 # XLA takes numbers too small for full precision as zero, and some processors are a hundred times slower on them.
@@ -58,13 +58,23 @@ def _features() -> binding.FeatureMap:
     return binding.get_host_cpu_features()
 
 
-def lanes_for(program: Program) -> int:
-    """Two vectors of runs hide the wait for each result, but a larger step then runs out of registers."""
+def _runs_in_a_vector(program: Program) -> int:
     vector = 64 if _features().get("avx512f") else 32 if _features().get("avx") else 16
-    main = max(program.schedule.main.all(), key=lambda routine: routine.passes * len(routine.order))
-    dtypes = [program.schedule.graph.dtypes[node] for node in main.computed]
-    itemsize = 4 if dtypes.count(np.dtype(np.float32)) > dtypes.count(np.dtype(np.float64)) else 8
-    return vector // itemsize * (2 if len(dtypes) < _SMALL_STEP else 1)
+    busiest = max(program.schedule.main.all(), key=lambda routine: routine.passes * len(routine.order))
+    dtypes = [program.schedule.graph.dtypes[node] for node in busiest.computed]
+    return vector // (4 if dtypes.count(np.dtype(np.float32)) > dtypes.count(np.dtype(np.float64)) else 8)
+
+
+def lanes_for(program: Program, hot: int) -> int:
+    """Two vectors of runs hide the wait for each result, but a larger step then runs out of registers."""
+    is_small = all(len(each.computed) < _SMALL_STEP for each in program.schedule.main.all() if each.passes >= hot)
+    return _runs_in_a_vector(program) * (2 if is_small else 1)
+
+
+def _registers(program: Program, lanes: int) -> int:
+    """How many numbers of all the lanes fit in the registers, of which one is left to LLVM."""
+    count = 16 if _IS_X86 and not _features().get("avx512f") else 32
+    return (count - 1) // math.ceil(lanes / _runs_in_a_vector(program))
 
 
 def _machine(optimisation: int) -> binding.TargetMachine:
@@ -88,7 +98,8 @@ class CpuCode:
     def __init__(self, program: Program, lanes: int, hot: int) -> None:
         self.program = program
         self.memory = Memory(program, lanes)
-        module = Module(program.schedule, self.memory, volatile=True)
+        hot_routines = [routine for routine in program.schedule.main.all() if routine.passes >= hot]
+        module = Module(program.schedule, self.memory, True, dict.fromkeys(hot_routines, _registers(program, lanes)))
         if sum(self.memory.used.values()) > _MOST_SCRATCH:
             raise Unsupported("it needs too much memory for several runs at once")
         self._engine = binding.create_mcjit_compiler(binding.parse_assembly(""), _machine(0))
@@ -106,7 +117,7 @@ class CpuCode:
         )
         for optimised in (False, True):
             parts = [
-                text if (routine.passes >= hot) == optimised else f"declare void {module.names[routine]}({ARGUMENTS})"
+                text if (routine in hot_routines) == optimised else f"declare void {module.names[routine]}({ARGUMENTS})"
                 for routine, text in module.functions.items()
             ]
             text = "\n".join([*module.declarations, *parts, "" if optimised else entry])

@@ -85,7 +85,9 @@ class Flow(Algebra):
             with self._within(Block(block, flags=[flag]), block.commits):
                 for address, new in stores:
                     # Loads of this block's own, so that the choice is made here and not in every pass.
-                    taken = graph.load(graph.addresses[graph.operands[new][1]])
+                    taken = graph.operands[new][1]
+                    if taken not in graph.constants:
+                        taken = graph.load(graph.addresses[taken])
                     graph.store(address, graph.apply("select", address.column.dtype, flag, taken, graph.load(address)))
 
     def _sole_flag(self, old: int, new: int) -> int | None:
@@ -95,6 +97,7 @@ class Flow(Algebra):
             return None
         flag, taken, otherwise = graph.operands[new]
         is_result = taken in graph.addresses and graph.addresses[taken].column in self._branch_results
+        is_result |= taken in graph.constants
         # The flag of a branch is computed, and so is not itself state that has been replaced by then.
         return flag if is_result and otherwise == old and graph.operations[flag] == "eq" else None
 

@@ -40,7 +40,7 @@ declare i32 @llvm.nvvm.read.ptx.sreg.tid.x()
 
 def ptx(program: Program) -> str:
     memory = Memory(program, 1)
-    module = Module(program.schedule, memory, volatile=False)
+    module = Module(program.schedule, memory, volatile=False, registers={})
     if module.library:
         raise Unsupported(f"a GPU's kernel has no {min(module.library)}")
     if sum(memory.used.values()) > _MOST_STATE:

@@ -116,6 +116,7 @@ class Graph:
     Attributes:
         constants: the value of each node that has a known one.
         addresses: of each load.
+        tiles: for some nodes, the others that are best computed with them, in that order.
         block: the one that is being written.
     """
 
@@ -126,6 +127,7 @@ class Graph:
         self.homes: list[Block] = []
         self.constants: dict[int, np.ndarray] = {}
         self.addresses: dict[int, Address] = {}
+        self.tiles: dict[int, list[int]] = {}
         self.root = self.block = Block()
         self._zeros: set[int] = set()
         self._ones: set[int] = set()

@@ -8,6 +8,7 @@ import numpy as np
 from jaxirl._engine.elementwise import LIBRARY
 from jaxirl._engine.graph import BOOL, Address, Area, Column, Store
 from jaxirl._engine.memory import ALIGNMENT, Memory
+from jaxirl._engine.registers import Registers
 from jaxirl._engine.schedule import Routine, Schedule
 
 ARGUMENTS = "ptr %shared, ptr %own, ptr %result, ptr %scratch, ptr %rows"
@@ -38,9 +39,11 @@ class Module:
         declarations: of the functions that it calls and does not define.
         library: those among them that the C library must provide.
         volatile: whether LLVM is kept from reordering loads and stores, which spares it most of its time.
+        registers: for some routines, how many numbers may stay in registers. LLVM decides that for the others.
     """
 
-    def __init__(self, schedule: Schedule, memory: Memory, volatile: bool) -> None:
+    def __init__(self, schedule: Schedule, memory: Memory, volatile: bool, registers: dict[Routine, int]) -> None:
+        self.registers = registers
         self.schedule = schedule
         self.memory = memory
         self.lanes = memory.lanes
@@ -75,6 +78,7 @@ class _Function:
         self.lines: list[str] = []
         self.values: dict[int, str] = {}
         self._rows: dict[tuple, str] = {}
+        self.registers = Registers(module.schedule, routine, module.registers.get(routine))
         self._order = "volatile " if module.volatile else ""
 
     def let(self, instruction: str) -> str:
@@ -107,6 +111,10 @@ class _Function:
                 self.store(item.address, self.value(item.value))
             else:
                 self.run(item)
+            for node, spill in self.registers.leaving_after(item):
+                value = self.values.pop(node)
+                if spill is not None:
+                    self.store(spill, value)
         lines += ["br label %again", "again:", *(["%more = add i64 %done, 1"] if block.length is not None else [])]
         return "\n".join([*lines, f"br label {'%test' if block.is_loop else '%end'}", "end:", "ret void", "}"])
 
@@ -137,7 +145,10 @@ class _Function:
             return self.values[node]
         if node in self.graph.constants:
             return self.module.literal(node)
-        return self.load(self.module.schedule.reloaded.get(node) or self.routine.imports[node])
+        name = self.load(self.registers.homes[node])
+        if self.registers.holds(node):
+            self.values[node] = name
+        return name
 
     def lane(self, vector: str, kind: str, lane: int) -> str:
         return vector if self.lanes == 1 else self.let(f"extractelement {kind} {vector}, i32 {lane}")

@@ -1,5 +1,6 @@
 """Matrix products, entry by entry where they are small or sparse, and as a loop over rows where they are not."""
 
+import itertools
 import math
 
 import numpy as np
@@ -10,22 +11,39 @@ from jaxirl._engine.values import Entries, Value, as_entries
 
 # A loop is taken for a product of at least so many terms, if it makes the code this many times as short.
 _MANY_TERMS, _SHORTER = 1500, 3
+# So many sums stay in a processor's sixteen registers, beside their factors.
+_SUMS, _TILE_SIDE = 10, 2
 
 
 def _written_out(flow: Flow, left: np.ndarray, right: np.ndarray, dtype: np.dtype) -> np.ndarray:
     """Each row of one times each row of the other."""
-    zero = flow.zero(dtype)
-    apply = flow.graph.apply
-    found = np.full((len(left), len(right)), zero)
-    others = right.tolist()
-    present = right != zero
-    for i, row in enumerate(left):
-        places = np.flatnonzero(row != zero)
-        factors = list(zip(places.tolist(), row[places].tolist(), strict=True))
-        for j in np.flatnonzero(present[:, places].any(axis=1)):
-            other = others[j]
-            found[i, j] = flow.total([apply("mul", dtype, x, other[k]) for k, x in factors if other[k] != zero], dtype)
+    found = np.empty((len(left), len(right)), np.int64)
+    width = int(np.clip(len(right), 1, max(_TILE_SIDE, _SUMS // max(len(left), 1))))
+    height = _SUMS // width
+    for i, j in itertools.product(range(0, len(left), height), range(0, len(right), width)):
+        found[i : i + height, j : j + width] = _tile(flow, left[i : i + height], right[j : j + width], dtype)
     return found
+
+
+def _tile(flow: Flow, left: np.ndarray, right: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """A few sums that grow side by side, so that a factor is loaded once for all of them."""
+    graph = flow.graph
+    zero = flow.zero(dtype)
+    first_new = len(graph.operations)
+    rows = left.tolist()
+    columns = right.tolist()
+    present = np.argwhere((left.T != zero)[:, :, None] & (right.T != zero)[:, None]).tolist()
+    terms = [(i, j, graph.apply("mul", dtype, rows[i][k], columns[j][k])) for k, i, j in present]
+    if len(rows) == len(columns) == 1:
+        return np.array(flow.total([term for _, _, term in terms], dtype))
+    sums = [[zero] * len(columns) for _ in rows]
+    tile = []
+    for i, j, term in terms:
+        sums[i][j] = graph.apply("add", dtype, sums[i][j], term)
+        if sums[i][j] >= first_new:
+            tile.append(sums[i][j])
+    graph.tiles.update(dict.fromkeys(tile, tile))
+    return np.array(sums)
 
 
 def _product(flow: Flow, left: np.ndarray, right: np.ndarray, dtype: np.dtype) -> np.ndarray:

@@ -53,6 +53,7 @@ class Schedule:
         self.graph = graph
         self.reloaded = {n: x for n, x in graph.addresses.items() if x.column.area is Area.SCRATCH and x.moving is None}
         self._live: set[Store | Block] = set()
+        self._needed: set[int] = set()
         self.read: dict[Column, None] = {}
         self._mark()
         self._open: list[Routine] = []
@@ -61,7 +62,6 @@ class Schedule:
     def _mark(self) -> None:
         graph = self.graph
         stores = [x for x in _stores(graph.root) if x.address.column.area is Area.RESULT]
-        seen: set[int] = set()
         read = self.read
         while stores:
             store = stores.pop()
@@ -73,8 +73,8 @@ class Schedule:
                 waiting += block.flags
                 block = block.parent
             while waiting:
-                if (node := waiting.pop()) not in seen:
-                    seen.add(node)
+                if (node := waiting.pop()) not in self._needed:
+                    self._needed.add(node)
                     waiting += graph.operands[node]
                     if (address := graph.addresses.get(node)) and address.column not in read:
                         read[address.column] = None
@@ -148,6 +148,10 @@ class Schedule:
                 user.computed.add(node)
             elif node in graph.constants or node in self.reloaded or node in user.computed or node in user.imports:
                 continue
+            elif tile := graph.tiles.get(node):
+                alike = [x for x in tile if x in self._needed and graph.homes[x] is graph.homes[node]]
+                tile.clear()  # All its nodes share the list, so this is done once.
+                waiting += [(node, user, False), *((x, self._place_of(x, user), False) for x in reversed(alike))]
             elif graph.operations[node] != "counter":
                 owner = next((x for x in self._open[: user.block.depth] if node in x.computed), None)
                 if owner is None:

@@ -15,6 +15,8 @@ from jaxirl._engine.graph import BOOL, INDEX, NUMPY, Address, Area, Column, Grap
 _WORTH_SORTING = 48
 # A longer sum is split in two, so that a core need not wait for each addition before the next.
 _LONG_SUM = 8
+# In columns. Two numbers for each of them fit in a processor's registers.
+_STRIP = 5
 _COMPARISONS = ("lt", "le", "eq", "ne")
 
 
@@ -128,7 +130,10 @@ class Algebra:
         # Three nodes fit in one whole number, since a graph has fewer than 2²¹.
         keys = functools.reduce(lambda key, each: key << 21 | each, arrays)
         _, first, where = np.unique(keys, return_index=True, return_inverse=True)
-        found = np.array([*map(one, *(each[first].tolist() for each in arrays))])
+        # Results are stored in the order of their making. In strips, what all rows share stays in registers.
+        order = np.lexsort([first, first % shape[-1] // _STRIP])
+        found = np.empty_like(first)
+        found[order] = [*map(one, *(each[first[order]].tolist() for each in arrays))]
         return Entries(found[where].reshape(shape), dtype)
 
     def converted(self, value: Entries, dtype: np.dtype) -> Entries:
@@ -140,10 +145,11 @@ class Algebra:
         """The larger or the smaller, and NaN if either is."""
         if a.dtype == BOOL:
             return self.apply("or" if largest else "and", a, b)
-        takes_a = self.apply("lt", b, a) if largest else self.apply("lt", a, b)
-        if a.dtype.kind == "f":
-            takes_a = self.apply("or", takes_a, self.apply("ne", a, a))
-        return self.apply("select", takes_a, a, b)
+        if b.known:
+            a, b = b, a
+        # Processors have one instruction for this choice, which gives b if either is NaN.
+        found = self.apply("select", self.apply("lt", b, a) if largest else self.apply("lt", a, b), a, b)
+        return self.apply("select", self.apply("ne", a, a), a, found) if a.dtype.kind == "f" else found
 
     def clamped(self, index: Entries, last: int) -> Entries:
         index = self.extreme(index, Entries.of(0, index.dtype), True)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxirl._base.numerics import choose, larger
+from jaxirl._base.numerics import choose, larger, largest
 from jaxirl._base.types import Array
 from jaxirl._design.robustness import SETTLING_BAND
 from jaxirl._loop.simulation import Simulation
@@ -98,13 +98,13 @@ class StepTally(eqx.Module):
         next_times = moments_after(simulation, sample, len(y), reference.start, is_last)
         inside = jnp.abs(error) < SETTLING_BAND * jnp.abs(size)
         seen = {
-            "beyond": jnp.where(size < 0, -error, error),
+            "beyond": jnp.where(size < 0, -1, 1).astype(dt.dtype) * error,
             "settling_time": jnp.where(inside, 0, next_times),
         }
         if (deadline := simulation.requirements.settling_time) is not None:
             seen["late_error"] = jnp.where(next_times > deadline + 1e-6 * dt, jnp.abs(error), 0)
         extremes = {
-            name: larger(getattr(self, name), jnp.where(is_open, jnp.max(values, axis=0), 0))
+            name: larger(getattr(self, name), jnp.where(is_open, largest(values), 0))
             for name, values in seen.items()
         }
         tally = dataclasses.replace(self, size=size, **extremes)

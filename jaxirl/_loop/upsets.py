@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxirl._base.numerics import larger
+from jaxirl._base.numerics import larger, largest
 from jaxirl._base.types import Array
 from jaxirl._loop.simulation import Simulation
 from jaxirl._loop.step_response import moments_after, next_event, rounding
@@ -40,7 +40,7 @@ class UpsetTally(NamedTuple):
         next_times = moments_after(simulation, sample, len(error), since, sample == simulation.steps - 1)
         margin = 1e-3 * simulation.controller.wiring.dt / len(error)
         size = jnp.where(next_times > margin, jnp.abs(error), 0)
-        peak = larger(self.peak_error, jnp.max(size, axis=0))
+        peak = larger(self.peak_error, largest(size))
         deadline = simulation.requirements.recovery_time
         if deadline is None:
             return self._replace(peak_error=peak)
@@ -48,7 +48,7 @@ class UpsetTally(NamedTuple):
         outside = jnp.where(size > _band(simulation, peak), next_times, 0)
         late = jnp.where(next_times > deadline + margin, size, 0)
         return UpsetTally(
-            peak, larger(self.recovery_time, jnp.max(outside, axis=0)), larger(self.late_error, jnp.max(late, axis=0))
+            peak, larger(self.recovery_time, largest(outside)), larger(self.late_error, largest(late))
         )
 
     def measures(self, simulation: Simulation) -> UpsetMeasures:

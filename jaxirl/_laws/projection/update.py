@@ -47,7 +47,7 @@ class Regressor(NamedTuple):
         if self.is_small:
             return jnp.sum(theta * product_difference(*self))
         d, s = self.factors
-        return jnp.sum(d * (theta @ s) + s * (theta @ d)) / 2
+        return jnp.sum(jnp.stack([d, s], axis=1) * (theta @ jnp.stack([s, d], axis=1))) / 2
 
     def taken_from(self, theta: Float[Array, "z z"], gain: Array) -> Float[Array, "z z"]:
         """Θ − gain·z."""
