@@ -116,10 +116,12 @@ def _best_window_gain(system: System, layout: Features, Q: np.ndarray, R: np.nda
     starts = standing @ standing.T + kick @ kick.T
 
     actor = np.zeros((layout.actions, f))
+    now = 0.0
     for _ in range(_MOST_STEPS):
-        radius = spectral_radius(A + B @ actor @ sees)
-        now = fade if radius * fade < 1 and actor.any() else min(fade, (1 - _FIRST_MARGIN) / radius)
-        P = _cost_to_go(A, B, actor, Q, R, now)
+        if now < fade:  # From then on the last step has shown the loop to be stable, and found its P.
+            radius = spectral_radius(A + B @ actor @ sees)
+            now = fade if radius * fade < 1 and actor.any() else min(fade, (1 - _FIRST_MARGIN) / radius)
+            P = _cost_to_go(A, B, actor, Q, R, now)
         assert P is not None
         visits = scipy.linalg.solve_discrete_lyapunov(now * (A + B @ actor @ sees), starts, "bilinear")
         regression = visits @ sees.T @ np.linalg.pinv(sees @ visits @ sees.T, 1e-13, hermitian=True)
@@ -131,6 +133,7 @@ def _best_window_gain(system: System, layout: Features, Q: np.ndarray, R: np.nda
             if tried is not None and np.trace(tried @ starts) < cost:
                 actor = actor + length * (target - actor)
                 gain = 1 - np.trace(tried @ starts) / cost
+                P = tried
                 break
         if gain == 0 or (now == fade and gain < 1e-7):
             break

@@ -32,7 +32,7 @@ def _tile(flow: Flow, left: np.ndarray, right: np.ndarray, dtype: np.dtype) -> n
     first_new = len(graph.operations)
     rows = left.tolist()
     columns = right.tolist()
-    present = np.argwhere((left.T != zero)[:, :, None] & (right.T != zero)[:, None]).tolist()
+    present = np.argwhere((zero != left.T)[:, :, None] & (zero != right.T)[:, None]).tolist()
     terms = [(i, j, graph.apply("mul", dtype, rows[i][k], columns[j][k])) for k, i, j in present]
     if len(rows) == len(columns) == 1:
         return np.array(flow.total([term for _, _, term in terms], dtype))

@@ -78,7 +78,9 @@ class Compiled:
             if not self.is_trusted:
                 self.code = GpuCode(program)
             else:
-                self.code = CpuCode(program, *((1, _HOT_ALONE) if target == "one" else (lanes_for(program, _HOT), _HOT)))
+                self.code = CpuCode(
+                    program, *((1, _HOT_ALONE) if target == "one" else (lanes_for(program, _HOT), _HOT))
+                )
         except Unsupported as reason:
             self.how = _fallen_back(reason)
         except Exception as error:  # Another release of JAX or of LLVM can fail in any way.

@@ -11,7 +11,7 @@ import xarray as xr
 from jaxirl._base.errors import InputError
 from jaxirl._base.types import Plain
 from jaxirl._files.reading import require_file
-from jaxirl._files.writing import write_bytes
+from jaxirl._files.writing import replacing, write_bytes
 from jaxirl._scenario.editions import RESULT_FORMAT
 
 
@@ -22,12 +22,54 @@ def require_format(path: Path, version: Any) -> None:
         raise InputError(f"{path}: it has format {version}, newer than {RESULT_FORMAT}. Upgrade jaxirl.")
 
 
-def dataset_bytes(dataset: xr.Dataset) -> bytes:
-    # Built in memory: HDF5 can crash the process when a disk fills under it.
-    buffer = io.BytesIO()
+class _NeverFull:
+    """A file that goes on in memory when its disk fills, since HDF5 can crash the process on that error."""
+
+    def __init__(self, file: io.RawIOBase) -> None:
+        self._file: io.RawIOBase | io.BytesIO = file
+        self.error: OSError | None = None
+
+    def __getattr__(self, name: str) -> object:
+        return getattr(self._file, name)
+
+    def write(self, content: memoryview) -> None:
+        rest = memoryview(content)
+        while rest:
+            rest = rest[self._growing("write", rest) :]
+
+    def truncate(self, size: int) -> None:
+        self._growing("truncate", size)
+
+    def _growing(self, method: str, argument: object) -> int:
+        try:
+            return getattr(self._file, method)(argument)
+        except OSError as error:
+            self.error = error.with_traceback(None)
+        place = self._file.tell()
+        self._file.seek(0)
+        self._file = io.BytesIO(self._file.read() or b"")
+        self._file.seek(place)
+        return getattr(self._file, method)(argument)
+
+
+def _dump(dataset: xr.Dataset, file: object) -> None:
     # Not `to_netcdf`, which would take a lock on whatever Dask cluster is connected.
-    with xr.backends.H5NetCDFStore.open(buffer, mode="w", lock=False) as store:
+    with xr.backends.H5NetCDFStore.open(file, mode="w", lock=False) as store:
         dataset.dump_to_store(store)
+
+
+def write_dataset(path: Path, dataset: xr.Dataset) -> None:
+    """With no second copy in memory, which a study of a million runs would feel."""
+    with replacing(path) as file:
+        guarded = _NeverFull(file.raw)
+        _dump(dataset, guarded)
+        if guarded.error is not None:
+            raise guarded.error
+
+
+def dataset_bytes(dataset: xr.Dataset) -> bytes:
+    buffer = io.BytesIO()
+    _dump(dataset, buffer)
     # Not `getbuffer`: Python 3.12 can crash collecting a view that a traceback keeps alive.
     return buffer.getvalue()
 

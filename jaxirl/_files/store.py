@@ -120,7 +120,7 @@ class Store:
         return results.read_dataset(self.folder / "study.nc") if (self.folder / "study.nc").exists() else None
 
     def finish(self, dataset: xr.Dataset, chunks: list[Chunk]) -> None:
-        write_bytes(self.folder / "study.nc", results.dataset_bytes(dataset))
+        results.write_dataset(self.folder / "study.nc", dataset)
         for chunk in chunks:
             self._path(chunk).unlink(missing_ok=True)
         with contextlib.suppress(OSError):

@@ -104,8 +104,7 @@ class StepTally(eqx.Module):
         if (deadline := simulation.requirements.settling_time) is not None:
             seen["late_error"] = jnp.where(next_times > deadline + 1e-6 * dt, jnp.abs(error), 0)
         extremes = {
-            name: larger(getattr(self, name), jnp.where(is_open, largest(values), 0))
-            for name, values in seen.items()
+            name: larger(getattr(self, name), jnp.where(is_open, largest(values), 0)) for name, values in seen.items()
         }
         tally = dataclasses.replace(self, size=size, **extremes)
         if simulation.requirements.rise_time is None:

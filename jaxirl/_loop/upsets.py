@@ -47,9 +47,7 @@ class UpsetTally(NamedTuple):
         # The peak so far serves as well as the final one, since the error is outside the band at the final peak.
         outside = jnp.where(size > _band(simulation, peak), next_times, 0)
         late = jnp.where(next_times > deadline + margin, size, 0)
-        return UpsetTally(
-            peak, larger(self.recovery_time, largest(outside)), larger(self.late_error, largest(late))
-        )
+        return UpsetTally(peak, larger(self.recovery_time, largest(outside)), larger(self.late_error, largest(late)))
 
     def measures(self, simulation: Simulation) -> UpsetMeasures:
         window = (simulation.steps - 1) * simulation.controller.wiring.dt - upset_time(simulation)

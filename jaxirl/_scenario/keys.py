@@ -97,6 +97,10 @@ class Schema:
     def keys(self) -> list[str]:
         return list(_keys_of(self.model))
 
+    @functools.cached_property
+    def _sections(self) -> set[str]:
+        return {key.rsplit(".", depth)[0] for key in self.keys for depth in range(1, key.count(".") + 1)}
+
     def __reduce__(self) -> tuple[type, tuple]:
         return Schema, (self.plant, self.learning, self.each_loop)
 
@@ -187,7 +191,7 @@ class Schema:
     def put(self, data: Plain, key: str, value: object) -> None:
         """Set a key, an entry of one or a whole section in place. None removes it."""
         key = self.whole_key(data, key, value)
-        if any(full.startswith(f"{key}.") for full in self.keys):
+        if key in self._sections:
             if not isinstance(value, dict):
                 raise InputError(f"{key} is a section. Give it a table of settings, or name one as in {key}.KEY.")
             for name, item in value.items():

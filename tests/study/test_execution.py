@@ -17,6 +17,7 @@ from oracles import MOTOR
 import jaxirl
 from jaxirl._base import cores
 from jaxirl._engine import plain
+from jaxirl._files import results
 from jaxirl._files.store import Store
 from jaxirl._study import execution
 from jaxirl._study.definition import Definition
@@ -76,6 +77,23 @@ def test_killed_study_resumes_exactly(tmp_path, computed):
     assert sorted([*computed, *(int(path.name.split("-")[1]) for path in finished)]) == list(range(0, 150_000, 16384))
     xr.testing.assert_equal(resumed.data, jaxirl.study(**options).data)
     xr.testing.assert_equal(resumed.data, jaxirl.load(tmp_path).data)
+
+
+def test_a_disk_that_fills_anywhere_in_a_result_leaves_the_old_file_whole(tmp_path):
+    resource = pytest.importorskip("resource")
+    path = tmp_path / "study.nc"
+    data = xr.Dataset({"error": ("run", np.arange(3000.0))}, attrs={"format_version": 2, "kind": "study"})
+    results.write_dataset(path, data)
+    usual = resource.getrlimit(resource.RLIMIT_FSIZE)
+    for room in range(0, path.stat().st_size, 3001):
+        resource.setrlimit(resource.RLIMIT_FSIZE, (room, usual[1]))
+        try:
+            with pytest.raises(jaxirl.StorageError, match="disk is full"):
+                results.write_dataset(path, -data)
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, usual)
+    assert list(tmp_path.iterdir()) == [path]
+    xr.testing.assert_identical(results.read_dataset(path), data)
 
 
 def test_full_disk_and_damaged_chunk_lose_no_finished_work(tmp_path, monkeypatch, small_chunks, computed):
