@@ -77,10 +77,10 @@ class Compiled:
                 raise Unsupported("one run of so large a loop is not worth compiling")
             if not self.is_trusted:
                 self.code = GpuCode(program)
+            elif target == "one":
+                self.code = CpuCode(program, 1, _HOT_ALONE)
             else:
-                self.code = CpuCode(
-                    program, *((1, _HOT_ALONE) if target == "one" else (lanes_for(program, _HOT), _HOT))
-                )
+                self.code = CpuCode(program, lanes_for(program, _HOT), _HOT)
         except Unsupported as reason:
             self.how = _fallen_back(reason)
         except Exception as error:  # Another release of JAX or of LLVM can fail in any way.

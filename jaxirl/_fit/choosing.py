@@ -14,7 +14,7 @@ from jaxirl._base.wording import option
 from jaxirl._fit import noise
 from jaxirl._fit.estimate import Estimate, Model, Shapes, best_of, solved
 from jaxirl._fit.log import Series
-from jaxirl._fit.paths import MOST_POLES, Form
+from jaxirl._fit.paths import MOST_POLES, Form, responses
 
 # A further part must raise twice the log-likelihood by this beyond Schwarz's criterion, and the input must by the next.
 _CLEAR, _EXPLAINS = 2.0, 12.0
@@ -24,6 +24,8 @@ _NOTICEABLE, _NOTICEABLE_POLE = 0.012, 0.003
 # A zero that is slower than this share of the log only fits drift, and so does a start that rings through all of it,
 # or a resonance of which it does not show one period.
 _DRIFT, _RINGING = 0.2, 0.3
+# A lag of so many lengths of the log is an integrator, for all that the log can tell.
+_ENDLESS = 30
 # A part is not taken away again if that multiplies the squared error by this.
 _AS_GOOD = 1.5
 # A pair with more damping than this is two lags that are well apart, and reads better so.
@@ -31,6 +33,9 @@ _TWO_LAGS = 1.15
 _SPEEDS, _DELAYS = 7, 14
 # A pole whose imaginary part is under this share of its size is real.
 _REAL = 1e-9
+# Changes of a form, in poles, zeros and integrators. A part may only have stood in for one that came later.
+_LARGER = ((1, 0, 0), (0, 1, 0), (1, 1, 0), (2, 0, 0), (2, 2, 0), (0, 0, 1))
+_SMALLER = ((0, -1, 0), (-1, 0, 0), (-1, 0, 1), (0, 0, -1), (0, -1, -1), (1, 0, -1))
 # In e-foldings over the log.
 _DECAYS = (0, 1, 4, 16, 64)
 
@@ -62,7 +67,7 @@ def _form(poles: int, zeros: int, integrator: bool) -> Form:
 
 
 def _is_proper(form: Form) -> bool:
-    return form.poles <= MOST_POLES and 0 <= form.zeros < form.poles + form.integrator
+    return 0 <= form.poles <= MOST_POLES and 0 <= form.zeros < form.poles + form.integrator
 
 
 def _surprise(errors: np.ndarray, jacobian: np.ndarray) -> float:
@@ -82,6 +87,7 @@ class Candidate:
     def __init__(self, estimates: list[Estimate]) -> None:
         self.estimates = estimates
         self.model = estimates[0].model
+        self.is_mixed = len({form.integrator for form in self.model.forms}) > 1
         self.cost = sum(each.cost for each in estimates)
         self.score = sum(
             _surprise(x.error, x.jacobian) + x.jacobian.shape[1] * math.log(len(x.error)) for x in estimates
@@ -112,7 +118,7 @@ def _fits_drift(estimate: Estimate) -> bool:
         poles = estimate.model.forms[number].roots(estimate.shapes[number])
         rings = (-poles.real * _DRIFT * length < 1) & (-poles.real < _RINGING * np.abs(poles))
         rings &= estimate.model.moving_start | (poles.imag * length < 2 * math.pi) & (poles.imag > 0)
-        if np.any(np.abs(zeros) * _DRIFT * length < 1) or rings.any():
+        if np.any(np.abs(zeros) * _DRIFT * length < 1) or rings.any() or np.any(np.abs(poles) * _ENDLESS * length < 1):
             return True
     return False
 
@@ -156,6 +162,9 @@ def _starts(form: Form, series: Series, number: int, before: Estimate | None) ->
         kept = sorted(before.model.forms[number].roots(before.shapes[number]), key=abs, reverse=True)
         delays.add(before.shapes[number][-1])
         left = before.error
+    if before is not None and form.integrator <= before.model.forms[number].integrator and form.poles < len(kept):
+        delays.add(before.shapes[number][-1] + 1 / abs(kept[0]))
+        kept = [*kept[2:], kept[1]] if len(kept) > 1 else []  # The quickest gives way to the dead time.
     kept = kept[: form.poles]  # The slowest gives way to an integrator.
     if sum(abs(pole.imag) >= _REAL * abs(pole) for pole in kept) % 2:
         kept[-1] = -abs(kept[-1])  # Half of a pair goes on as a lag.
@@ -172,11 +181,32 @@ def _starts(form: Form, series: Series, number: int, before: Estimate | None) ->
             yield _shape(form, [*map(complex, poles)], shortened)
 
 
+def _first_start(form: Form, series: Series, number: int, before: Estimate | None) -> np.ndarray:
+    """While nothing is known of the other inputs, lags of every speed stand in for them."""
+    starts = _starts(form, series, number, before)
+    if before is not None or len(series.changes) == 1:
+        return next(starts)
+    others = [
+        responses(Form(), np.array([math.log(lag), 0]), changes, series.time)
+        for other, changes in series.changes.items()
+        for lag in _lags_to_try(series)
+        if other != number
+    ]
+    basis = scipy.linalg.orth(np.column_stack([*others, np.ones_like(series.time)]))
+
+    def cost(shape: np.ndarray) -> float:
+        signals = np.column_stack([series.y, responses(form, shape, series.changes[number], series.time)])
+        y, own = np.split(signals - basis @ (basis.T @ signals), [1], axis=1)
+        return float(np.sum((y - own @ solved(own, y)) ** 2))
+
+    return min(starts, key=cost)
+
+
 def _fitted(model: Model, series: Series, before: Estimate | None) -> Estimate:
     """Each input whose form is new is started in turn, beside the others as they stand."""
     shapes: Shapes = dict(before.shapes) if before else {}
     changed = [i for i in series.changes if before is None or before.model.forms[i] != model.forms[i]]
-    shapes = {**shapes, **{i: next(_starts(model.forms[i], series, i, before)) for i in changed}}
+    shapes = {**shapes, **{i: _first_start(model.forms[i], series, i, before) for i in changed}}
     found = None
     for number in changed * (2 if len(changed) > 1 else 1):
         starts = [{**shapes, number: shape} for shape in _starts(model.forms[number], series, number, before)]
@@ -185,32 +215,24 @@ def _fitted(model: Model, series: Series, before: Estimate | None) -> Estimate:
     return found or Estimate(model, series, shapes).optimised()
 
 
-def _neighbours(model: Model, wanted: Wanted, can_move: bool) -> Iterator[Model]:
-    """Those with a part more, or with an integrator in place of a pole."""
-    if can_move and not model.moving_start:
-        yield model._replace(moving_start=True)
-    for number, form in enumerate(model.forms):
-        steps = [(1, 0, False), (0, 1, False), (1, 1, False), (2, 0, False), (2, 2, False)]
-        steps += [] if form.integrator else [(0, 0, True), (-1, 0, True)]
-        for poles, zeros, integrates in steps:
-            other = _form(max(form.poles + poles, 0), form.zeros + zeros, form.integrator or integrates)
-            if _is_proper(other) and wanted.allows(other):
-                yield model._replace(forms=(*model.forms[:number], other, *model.forms[number + 1 :]))
-
-
-def _simpler(model: Model, wanted: Wanted) -> Iterator[Model]:
-    """Without a zero or an integrator, which may only have stood in for a part that came later."""
-    for number, form in enumerate(model.forms):
-        forms = [form._replace(zeros=form.zeros - 1)]
-        if form.integrator:
-            forms += [_form(form.poles, max(form.zeros - 1, 0), False), _form(form.poles + 1, form.zeros, False)]
-        for other in forms:
-            if _is_proper(other) and wanted.allows(other):
-                yield model._replace(forms=(*model.forms[:number], other, *model.forms[number + 1 :]))
+def _changed(model: Model, wanted: Wanted, changes: Iterable[tuple[int, int, int]]) -> Iterator[Model]:
+    """With so many more poles, zeros and integrators in one path, or with an integrator more or less in all."""
+    every = tuple(range(len(model.forms)))
+    for poles, zeros, integrators in changes:
+        for numbers in dict.fromkeys([*zip(every), *([every] if integrators else [])]):
+            forms = list(model.forms)
+            for number in numbers:
+                form = forms[number]
+                forms[number] = _form(form.poles + poles, form.zeros + zeros, bool(form.integrator + integrators))
+            is_possible = all(model.forms[number].integrator + integrators in (0, 1) for number in numbers)
+            if is_possible and all(_is_proper(form) and wanted.allows(form) for form in forms):
+                yield model._replace(forms=tuple(forms))
 
 
 def _refitted(best: Candidate, models: Iterable[Model]) -> list[Candidate]:
-    return [Candidate([_fitted(model, each.series, each) for each in best.estimates]) for model in models]
+    """An output seldom integrates only some of its inputs, so a model that says so must fit far better."""
+    found = [Candidate([_fitted(model, each.series, each) for each in best.estimates]) for model in models]
+    return [each for each in found if each.is_mixed <= best.is_mixed or _AS_GOOD * each.cost < best.cost]
 
 
 class Chosen(NamedTuple):
@@ -227,13 +249,19 @@ def choose_model(logs: list[Series], inputs: int, wanted: Wanted, output: str) -
     while True:
         best = steps[-1]
         rivals: list[Candidate] = []
-        known = {each.model for each in steps}
-        simpler = _refitted(best, [x for x in _simpler(best.model, wanted) if x not in known])
-        simpler = [each for each in simpler if not any(map(_fits_drift, each.estimates))]
+        known = {each.model: each.cost for each in steps}
+        # A form that was passed on the way counts again if a start from here fits it better than it was then.
+        simpler = [
+            each
+            for each in _refitted(best, _changed(best.model, wanted, _SMALLER))
+            if each.cost * (1 + _NOTICEABLE) < known.get(each.model, math.inf)
+            and not any(map(_fits_drift, each.estimates))
+        ]
         if enough := [each for each in simpler if not best.improves_on(each) and each.cost < _AS_GOOD * best.cost]:
             steps.append(min(enough, key=lambda each: each.cost))
             continue
-        models = [x for x in _neighbours(best.model, wanted, can_move) if x not in known]
+        moving = [best.model._replace(moving_start=True)] if can_move else []
+        models = [x for x in (*moving, *_changed(best.model, wanted, _LARGER)) if x not in known]
         # Two parts at once are tried only if no single one helps, but for a start that is not at rest.
         for is_near in (True, False):
             tried = [x for x in models if (x.forms == best.model.forms or x.size <= best.model.size + 1) == is_near]

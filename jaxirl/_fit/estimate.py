@@ -10,8 +10,9 @@ import scipy
 from jaxirl._fit.log import Series
 from jaxirl._fit.paths import Form, free_motions, responses
 
-# A time constant lies between this share of a sample and so many lengths of the log.
-_QUICKEST, _SLOWEST = 0.05, 100
+# A time constant lies between this share of a sample and so many lengths of the log. Beside other inputs, a path that
+# is slower than the last would only make up for their errors, with an absurd gain.
+_QUICKEST, _SLOWEST, _SLOWEST_OF_SEVERAL = 0.05, 100, 2
 _LEAST_DAMPING, _MOST_DAMPING = 1e-3, 1e3
 _LONGEST_DELAY = 0.7
 _STEP = 1e-5
@@ -88,7 +89,8 @@ class Estimate:
 
     def _bounds(self) -> np.ndarray:
         log = self.series.log
-        times = np.log([_QUICKEST * log.interval, _SLOWEST * log.time[-1]])
+        slowest = _SLOWEST if len(self.shapes) == 1 else _SLOWEST_OF_SEVERAL
+        times = np.log([_QUICKEST * log.interval, slowest * log.time[-1]])
         pair = [-times[::-1], np.log([_LEAST_DAMPING, _MOST_DAMPING])]
         delay = [0, _LONGEST_DELAY * self.series.time[-1]]
         forms = [self.model.forms[i] for i in self.shapes]

@@ -11,7 +11,7 @@ from jaxirl._fit.estimate import Estimate
 from jaxirl._fit.paths import Form
 
 # No number is drawn with a standard deviation of more than this factor, however little is known of it.
-_WIDEST = np.log(3.0)
+_WIDEST, _AS_FITTED = np.log(3.0), 0.1
 
 
 class Number(NamedTuple):
@@ -80,6 +80,12 @@ def _numbers(estimate: Estimate, covariance: np.ndarray) -> tuple[np.ndarray, np
     return values, slopes @ covariance @ slopes.T
 
 
+def _narrowed(covariance: np.ndarray, known: np.ndarray, deviation: float) -> np.ndarray:
+    """If some numbers were also known to this deviation. Those that only make up for them narrow with them."""
+    shared = covariance[:, known]
+    return covariance - shared @ np.linalg.solve(shared[known] + deviation**2 * np.eye(known.sum()), shared.T)
+
+
 def pool(estimates: list[list[Estimate]], covariances: list[list[np.ndarray]]) -> Pooled:
     """Both come by output and then by log. With several logs, the deviations are those of the next test."""
     forms = [each[0].model.forms for each in estimates]
@@ -92,10 +98,14 @@ def pool(estimates: list[list[Estimate]], covariances: list[list[np.ndarray]]) -
     kinds = np.array([name.rstrip("1234") for _, name in names])
     # A gain whose sign is beyond doubt varies by a factor, as a lag does.
     signs = np.sign(np.nanmean(values, axis=0))
-    is_sure = ~seen | (values * signs > 2 * noise.NORMAL_QUANTILE * np.sqrt(np.abs(np.einsum("lii->li", within))))
+    of_poles = np.isin(kinds, ["tau", "omega", "zeta"])
+    # With its poles as they are: the gain of a lag that is longer than the log is unknown, but its sign is not.
+    doubts = np.sqrt(np.abs([np.diag(_narrowed(each, of_poles, _AS_FITTED)) for each in within]))
+    is_sure = ~seen | (values * signs > 2 * noise.NORMAL_QUANTILE * doubts)
     logged = (kinds == "gain") & is_sure.all(axis=0)
     slopes = np.where(logged & seen, 1 / values, 1)
     within = np.sum(within * slopes[:, :, None] * slopes[:, None], axis=0) / np.sqrt(np.outer(counts, counts))
+    within = _narrowed(within, of_poles, _WIDEST)
     values = np.where(logged, np.log(np.abs(values)), values)
     means = np.nanmean(values, axis=0)
     # Student's t allows for a scatter that is itself known only from these few logs.
@@ -107,7 +117,7 @@ def pool(estimates: list[list[Estimate]], covariances: list[list[np.ndarray]]) -
     sizes = np.sqrt(np.diag(between + within)) + np.finfo(float).tiny ** 0.25
     correlation = (between + within) / np.outer(sizes, sizes)
     np.fill_diagonal(correlation, 1)
-    is_factor = logged | np.isin(kinds, ["tau", "omega", "zeta"])
+    is_factor = logged | of_poles
     nominal = np.where(is_factor, np.where(logged, signs, 1) * np.exp(np.where(is_factor, means, 0)), means)
     each = zip(names, nominal.tolist(), np.sqrt(variances).tolist(), is_factor.tolist(), strict=True)
     return Pooled(forms, [Number(*name, *rest) for name, *rest in each], correlation)

@@ -114,3 +114,26 @@ def test_real_logs(shared):
 def test_a_quick_lag_beside_a_resonance_can_give_way_to_an_integrator():
     log = known_logs.log([2.0], np.polymul([1, 0.3, 1], [0.6, 1]), 1.0, 0.25, seed=2, noise=0.005, memory=0)
     assert jaxirl.fit(log, **NAMES).to_dict()["form"] == "1 lag, 1 second-order section and a dead time"
+
+
+def _answer(num, den, delay, u, time):
+    return scipy.signal.lsim((num, den), np.r_[np.zeros(delay), u][: len(u)], time, interp=False)[1]
+
+
+def test_two_inputs_that_move_together_are_told_apart():
+    generator = np.random.default_rng(2)
+    time = np.arange(900) * 0.5
+    a, b = (np.r_[np.zeros(20), np.repeat(generator.normal(size=900), held)][:900] for held in (70, 110))
+    y = _answer([12.8], [16.7, 1], 2, a, time) + _answer([-18.9], [21, 1], 6, b, time)
+    y += scipy.signal.lfilter([0.2], [1, -0.9], generator.normal(size=900))
+    found = jaxirl.fit({"time": time, "a": a, "b": b, "y": y}, inputs=["a", "b"], outputs=["y"]).parameters
+    assert list(found.values()) == pytest.approx([12.8, 16.7, 1, -18.9, 21, 3], rel=0.03, abs=0.3)
+
+
+def test_a_lag_whose_end_the_log_cannot_show_is_an_integrator():
+    generator = np.random.default_rng(3)
+    time = np.arange(300) * 0.1
+    u = 1.0 * ((time > 3) & (time < 15))
+    y = _answer([0.5], [1, 0], 4, u, time) + scipy.signal.lfilter([0.05], [1, -0.8], generator.normal(size=300))
+    found = jaxirl.fit({"time": time, "u": u, "y": y}, **NAMES).parameters
+    assert found == pytest.approx({"gain": 0.5, "delay": 0.4}, abs=0.1)
