@@ -10,6 +10,7 @@ from jaxirl._base.programs import unused_entries
 from jaxirl._laws.registry import law_of
 from jaxirl._loop.simulation import Simulation
 from jaxirl._plants.build import build_plants
+from jaxirl._plants.disturbance_settings import build_disturbances
 from jaxirl._plants.disturbances import PREFIX
 from jaxirl._plants.reference import reached
 from jaxirl._scenario import usage
@@ -55,7 +56,11 @@ def late_events(simulation: Simulation) -> list[str]:
         "reference.start": simulation.reference.start,
         "imperfections.load_time": simulation.imperfections.load_time,
     }
-    times |= {key: time for key, time in simulation.imperfections.values().items() if key.endswith(".start")}
+    for number, each in enumerate(simulation.imperfections.disturbances):
+        if each.quiet_for is None or not 0 < each.quiet_for < np.inf:
+            times[f"{PREFIX}{number}.start"] = each.start
+        else:
+            times[f"The first move of {PREFIX}{number}"] = each.start + each.quiet_for
     if simulation.change is not None:
         times["change.time"] = simulation.change.time
     dt = simulation.controller.wiring.dt
@@ -68,11 +73,14 @@ def late_events(simulation: Simulation) -> list[str]:
     ]
 
 
-def _tables_not_felt_in_full(simulation: Simulation) -> Iterator[str]:
+def _tables_not_felt_in_full(specification: Specification, simulation: Simulation) -> Iterator[str]:
     dt = float(simulation.controller.wiring.dt)
-    for number, each in enumerate(simulation.imperfections.disturbances):
-        if each.time is not None and np.any(each.time[3:] - each.time[:-3] < dt):
-            yield f"{PREFIX}{number} has rows that are closer than the samples of {dt:g} s, so brief peaks are missed."
+    for number, each in enumerate(build_disturbances(specification.settings, build_plants(specification))):
+        if each.time is not None and np.any(each.time[2:] - each.time[:-2] < dt):
+            yield (
+                f"{PREFIX}{number} has rows that are closer than the samples of {dt:g} s, so brief peaks are "
+                f"{'missed' if each.place == 'outputs' else 'felt only by their mean'}. Shorten simulation.dt."
+            )
         if each.time is not None and each.start + each.time[-1] > (simulation.steps + 1) * dt:
             yield f"The run ends before the table of {PREFIX}{number} does. Lengthen simulation.duration."
 
@@ -94,7 +102,7 @@ def _idle_parameters(specification: Specification) -> list[str]:
 
 
 def task_notes(specification: Specification, simulation: Simulation, of_design: bool = True) -> list[str]:
-    found = [*late_events(simulation), *_tables_not_felt_in_full(simulation)]
+    found = [*late_events(simulation), *_tables_not_felt_in_full(specification, simulation)]
     if not of_design:
         return found
     return [*build_plants(specification).notes, *(note.text for note in design_of(specification).plan.notes), *found]

@@ -35,6 +35,8 @@ def build_requirements(specification: Specification, plan: Plan, plants: Plants)
         for name, span in given.within.items()
         for signal in specification.labels.signals_named("requirements.within", name, plants.counts)
     ]
+    if specification.settings.plant.is_transfer_function and any(kind == "states" for (kind, _), _ in bounds):
+        raise InputError("requirements.within: a transfer function has no states of yours. Give A and B, or an output.")
     return Requirements(
         **limits,
         within=np.array([span for _, span in bounds]) if bounds else None,

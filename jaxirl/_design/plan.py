@@ -16,6 +16,7 @@ from jaxirl._design.automatic import RADIANS_PER_SAMPLE, Sizes
 from jaxirl._design.declared import Declared, declared_in, with_upsets
 from jaxirl._design.steady_state import SteadyState
 from jaxirl._plants.build import Plants
+from jaxirl._plants.disturbance_settings import longest_sample
 from jaxirl._plants.reference import Reference
 from jaxirl._plants.reference_settings import Task, build_reference, reference_columns, settled_samples, task_of
 from jaxirl._plants.system import System
@@ -120,6 +121,11 @@ def make_plan(
     scale = automatic.choose_time_scale(
         model, tracked, task.size * slack, candidates, plants.fixed_dt, duration or math.inf
     )
+    longest = min(map(longest_sample, declared.disturbances), default=math.inf)
+    if plants.fixed_dt is None and scale.dt > longest:
+        scale = automatic.choose_time_scale(
+            model, tracked, task.size * slack, [scale.bandwidth], automatic.round_down(longest), duration or math.inf
+        )
     if duration is None:
         length = max(FEWEST_STEPS * scale.dt, _SETTLING_TIMES * scale.settling if math.isfinite(scale.settling) else 0)
         duration = max(float(reference.start), declared.last_event) + min(_round_up(length), _MOST_STEPS * scale.dt)

@@ -68,7 +68,13 @@ class ClosedLoop(eqx.Module):
         dt = self.simulation.controller.wiring.dt
         plant = self.final_plant
         first = jnp.stack([plant.measure(times[i], x[i], u[i]) for i in range(len(x))])
-        return jnp.concatenate([first[None], plant.between(times, dt, x, jnp.broadcast_to(u, (PARTS, *u.shape)))])
+        y = jnp.concatenate([first[None], plant.between(times, dt, x, jnp.broadcast_to(u, (PARTS, *u.shape)))])
+        imperfections = self.simulation.imperfections.quiet()
+        if not any(each.place == "outputs" and each.kind in ("sine", "square") for each in imperfections.disturbances):
+            return y
+        moments = times + dt * np.linspace(0, 1, len(y), dtype=dt.dtype)[:, None]
+        silence = tuple(jnp.zeros_like(x.amplitude) if x.kind == "noise" else None for x in imperfections.disturbances)
+        return jax.vmap(jax.vmap(lambda time, y: imperfections.seen(time, y, silence)))(moments, y)
 
     def course(self, states: int) -> Course:
         """The outputs, and so many of the states, at a sample and at equal intervals until the next."""

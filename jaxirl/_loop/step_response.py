@@ -20,14 +20,17 @@ HELD_SHARE = 0.25
 _RISE_LEVELS = (0.1, 0.9)
 
 
+def events(simulation: Simulation) -> list[Float[Array, ""]]:
+    """When each load, disturbance and change of the plant sets in."""
+    change = simulation.change
+    return [*simulation.imperfections.events(), *([] if change is None else [change.event])]
+
+
 def next_event(simulation: Simulation) -> Float[Array, ""]:
     """When a load or a change of the plant first follows the start of the reference, or infinity."""
     start = simulation.reference.start
-    events = simulation.imperfections.events()
-    if simulation.change is not None:
-        events.append(simulation.change.event)
     first = jnp.full_like(start, jnp.inf)
-    for time in events:
+    for time in events(simulation):
         first = jnp.where(reached(start, time), first, jnp.minimum(first, time))
     return first
 

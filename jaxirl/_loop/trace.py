@@ -46,12 +46,14 @@ class UpsetMeasures(NamedTuple):
     Attributes:
         late_error: the largest after the recovery time that is required, over the band that it must stay in.
         window: the time from that event to the end of the run, which is negative if the run ends first.
+        is_growing: whether the run ends with the error on its way up.
     """
 
     peak_error: Float[Array, " q"]
     recovery_time: Float[Array, " q"]
     late_error: Float[Array, " q"]
     window: Float[Array, ""]
+    is_growing: Bool[Array, " q"]
 
 
 class Trace(eqx.Module):

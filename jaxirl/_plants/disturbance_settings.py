@@ -1,5 +1,6 @@
 """The limits, imperfections, disturbances and mid-run change that the settings describe."""
 
+import dataclasses
 import math
 
 import numpy as np
@@ -20,8 +21,11 @@ from jaxirl._scenario.values import matrix, vector
 
 # A delay line has at least so many taps, and otherwise a power of two, so that most delays share one compilation.
 _FEWEST_TAPS = 8
-# In cycles a sample. A wave is held during each sample, which changes the effect of this one by under 2%.
-_FASTEST_WAVE = 0.1
+# In cycles a sample. A wave is held during each sample, which changes the effect of this one by under 2%. One at the
+# output is not held, but it is looked at only a few times in each.
+_FASTEST_WAVE = {"inputs": 0.1, "states": 0.1, "outputs": 1.0}
+# In seconds. A table that begins later than this has the time of a clock, and not that of the run.
+_RUNNING_CLOCK = 86_400
 
 
 def per_signal(given: ImperfectionSettings, name: str, size: int, of: str) -> np.ndarray | None:
@@ -63,7 +67,30 @@ def _disturbance(key: str, given: DisturbanceSettings, settings: Settings, plant
         raise InputError(f"{key}.bandwidth is missing: give the corner of the noise's spectrum, in rad/s.")
     shape = build_shape(key, given, np.zeros(entering.shape[1]), "channel of it")
     bandwidth = np.asarray(given.bandwidth) if given.kind == "noise" else None
-    return Disturbance(**vars(shape), place=place, entering=entering, bandwidth=bandwidth)
+    found = Disturbance(**vars(shape), place=place, entering=entering, bandwidth=bandwidth)
+    if given.kind != "table":
+        return found
+    assert given.time is not None and found.time is not None and found.values is not None
+    # A reference is moved to time 0 if its first row comes late, but a disturbance is often meant to come late.
+    time = given.time.reshape(-1) if 0 <= given.time.min() < _RUNNING_CLOCK else found.time
+    moving = np.flatnonzero(found.values.any(axis=1))
+    quiet_for = np.inf if not len(moving) else time[moving[0] - 1] if moving[0] else 0.0
+    return dataclasses.replace(found, time=time, quiet_for=np.asarray(quiet_for))
+
+
+def longest_sample(disturbance: Disturbance) -> float:
+    """In seconds, for a wave to be simulated well."""
+    is_wave = disturbance.kind in ("sine", "square")
+    return _FASTEST_WAVE[disturbance.place] / abs(float(disturbance.frequency)) if is_wave else math.inf
+
+
+def require_slow_waves(disturbances: tuple[Disturbance, ...], dt: float) -> None:
+    for number, each in enumerate(disturbances):
+        if dt > longest_sample(each) * (1 + 1e-6):
+            raise InputError(
+                f"{PREFIX}{number}.frequency: {each.frequency:g} Hz is too fast to simulate in samples of {dt:g} s. "
+                f"Set simulation.dt to {longest_sample(each) / 2:.2g} or less."
+            )
 
 
 def _entrance(key: str, enters: str | np.ndarray, settings: Settings, plants: Plants) -> tuple[str, np.ndarray]:
@@ -76,7 +103,7 @@ def _entrance(key: str, enters: str | np.ndarray, settings: Settings, plants: Pl
         if others:
             raise InputError(f"{key}: several signals are named {enters!r}. Write it as in u[0], y[0] or x[0].")
         return place, np.eye(counts[place])[:, [number]]
-    if settings.plant.has("num"):
+    if settings.plant.is_transfer_function:
         raise InputError(
             f'{key}: a transfer function has no states of yours. Use "input" or "output", or give A and B.'
         )
@@ -88,12 +115,12 @@ def _entrance(key: str, enters: str | np.ndarray, settings: Settings, plants: Pl
 def build_imperfections(settings: Settings, plants: Plants, dt: float) -> Imperfections:
     given = settings.imperfections
     disturbances = build_disturbances(settings, plants)
-    for number, each in enumerate(disturbances):
-        if each.kind in ("sine", "square") and each.place != "outputs" and each.frequency * dt > _FASTEST_WAVE:
-            raise InputError(
-                f"{PREFIX}{number}.frequency: {each.frequency:g} Hz is too fast to simulate in samples of {dt:g} s. "
-                f"Set simulation.dt to {_FASTEST_WAVE / 2 / each.frequency:.2g} or less."
-            )
+    require_slow_waves(disturbances, dt)
+    if not plants.nominal.discrete:
+        is_held = [each.kind == "table" and each.place != "outputs" for each in disturbances]
+        disturbances = tuple(
+            x.in_sample_means(dt) if held else x for x, held in zip(disturbances, is_held, strict=True)
+        )
     m, p = plants.model.inputs, plants.model.outputs
 
     def channel(side: str, noise: np.ndarray | None, size: int, of: str) -> Channel:

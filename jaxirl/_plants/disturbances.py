@@ -6,6 +6,7 @@ from typing import Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Float
 
 from jaxirl._base import random
@@ -22,11 +23,13 @@ class Disturbance(Reference):
         place: "inputs", "outputs" or "states", where it adds to dx/dt.
         entering: takes its channels to the signals of that place.
         bandwidth: of noise, in rad/s.
+        quiet_for: how long a table stays at zero.
     """
 
     place: str = eqx.field(static=True, kw_only=True)
     entering: Float[Array, "signals k"] = eqx.field(kw_only=True)
     bandwidth: Float[Array, ""] | None = None
+    quiet_for: Float[Array, ""] | None = None
 
     def values_by_name(self) -> dict[str, Array]:
         """The numbers that a study can draw."""
@@ -36,7 +39,25 @@ class Disturbance(Reference):
     @property
     def event(self) -> Array:
         """When it sets in. One of size zero never does."""
-        return jnp.where(jnp.any(self.amplitude != 0), self.start, jnp.inf)
+        onset = self.start if self.quiet_for is None else self.start + self.quiet_for
+        return jnp.where(jnp.any(self.amplitude != 0), onset, jnp.inf)
+
+    def in_sample_means(self, dt: float) -> Self:
+        """A table as its mean over each sample, so that a pulse between two samples still pushes as it should."""
+        assert self.time is not None and self.values is not None
+        # Away from the rows the table is straight, and its mean is its value in the middle of the sample.
+        firsts = dt * np.unique(np.floor(self.time / dt)[:, None] + [-1, 0, 1])
+        areas = scipy.integrate.cumulative_trapezoid(self.values, self.time, axis=0, initial=0)
+
+        def area_until(moments: np.ndarray) -> np.ndarray:
+            row = (np.searchsorted(time, moments, "right") - 1).clip(0)
+            reached_values = np.transpose([np.interp(moments, time, column) for column in values.T])
+            return areas[row] + (moments - time[row])[:, None] * (values[row] + reached_values) / 2
+
+        time = self.time
+        values = self.values
+        means = (area_until(firsts + dt) - area_until(firsts)) / dt
+        return dataclasses.replace(self, time=firsts + dt / 2, values=means)
 
     def quiet(self) -> Self:
         return dataclasses.replace(self, amplitude=0 * self.amplitude) if self.kind == "noise" else self

@@ -66,6 +66,11 @@ class SystemSettings(Section):
     name: str | None = None
     file: str | None = None
 
+    @property
+    def is_transfer_function(self) -> bool:
+        """Then its states are jaxirl's choice, and mean nothing to the user."""
+        return self.has("num") or self.has("roots")
+
 
 class DelayedSettings(SystemSettings):
     x0: Numbers | None = None

@@ -9,6 +9,8 @@ from jaxirl._assembly.build import build
 from jaxirl._assembly.design import design_of
 from jaxirl._base.types import Plain
 from jaxirl._loop.simulation import Simulation
+from jaxirl._plants.disturbance_settings import require_slow_waves
+from jaxirl._plants.disturbances import PREFIX
 from jaxirl._scenario import usage
 from jaxirl._scenario.extremes import blaming_extremes
 from jaxirl._scenario.specification import Specification
@@ -37,6 +39,15 @@ class Cell:
         drawn = self.sampler.draw(index, index + 1)
         return with_plant(self.simulation, {name: value[0] for name, value in drawn.items()})
 
+    def with_furthest_disturbances(self) -> Simulation:
+        """As late and as fast as they are drawn."""
+        if not self.simulation.imperfections.disturbances:
+            return self.simulation
+        drawn = self.sampler.extremes()
+        return with_plant(
+            self.simulation, {name: x.max(axis=0) for name, x in drawn.items() if name.startswith(PREFIX)}
+        )
+
     @property
     def is_random(self) -> bool:
         """Whether two runs on one plant differ."""
@@ -56,7 +67,10 @@ class Cell:
 def make_cell(specification: Specification, runs: int) -> Cell:
     with usage.recording() as used, blaming_extremes(specification.data):
         simulation, sampler = _drawn(specification, runs)
-    return Cell(simulation, sampler, design_of(specification).choices, frozenset(used))
+    cell = Cell(simulation, sampler, design_of(specification).choices, frozenset(used))
+    furthest = cell.with_furthest_disturbances()
+    require_slow_waves(furthest.imperfections.disturbances, float(furthest.controller.wiring.dt))
+    return cell
 
 
 def _drawn(specification: Specification, runs: int) -> tuple[Simulation, Sampler]:

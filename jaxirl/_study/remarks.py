@@ -28,7 +28,7 @@ def cell_notes(
         specification = specifications[number]
         cell = cells[number]
         # A note on the design is about one cell, and would repeat for the next with other figures.
-        found += task_notes(specification, cell.simulation, of_design=number == 0)
+        found += task_notes(specification, cell.with_furthest_disturbances(), of_design=number == 0)
         found += drawing_notes(specification, cell.simulation.plant, cell.sampler)
     each = [unused_keys(specification, cell.used) for specification, cell in zip(specifications, cells, strict=True)]
     unused = [key for key in each[0] if key not in added and all(key in keys for keys in each)]

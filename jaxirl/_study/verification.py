@@ -115,7 +115,7 @@ def _case(name: str, specification: Specification, runs: int | None) -> Case:
         notes.append("Not used: uncertainty.sampling. The bound holds only for plants that are drawn independently.")
     specification = specification.updated(dict.fromkeys(left_out))
     cell = make_cell(specification, 1)
-    if late := late_events(cell.simulation):
+    if late := late_events(cell.with_furthest_disturbances()):
         raise InputError(late[0])
     listed = cell.sampler.plants or 1
     is_exhaustive = not cell.is_random and not any(x.varies.any() for x in cell.sampler.uncertain.values())

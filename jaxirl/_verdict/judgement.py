@@ -15,6 +15,7 @@ from jaxirl._loop.requirements import OF_SIGNALS, Requirements, Yardstick
 from jaxirl._loop.simulation import Simulation
 from jaxirl._loop.step_response import HELD_SHARE
 from jaxirl._loop.trace import Trace
+from jaxirl._loop.upsets import outlasts_its_events
 from jaxirl._verdict.cause import Cause, was_simulated
 from jaxirl._verdict.outcome import Outcome
 
@@ -197,10 +198,10 @@ def _certain(simulation: Simulation, judged: Judged, name: str) -> tuple[Array, 
     if name == "rise_time":
         return ~(step.unfinished & (step.unrisen > 0)), step.rise_time
     if upset is not None and name == "peak_error":
-        return upset.window > 0, value
+        return outlasts_its_events(simulation) & ~upset.is_growing, value
     if upset is not None and name == "recovery_time":
         # An error that has only just come into the band may be passing through it.
-        is_held = (value <= (1 - HELD_SHARE) * upset.window) & (upset.window > 0)
+        is_held = (value <= (1 - HELD_SHARE) * upset.window) & outlasts_its_events(simulation)
         return is_held, jnp.minimum(value, upset.window)
     return jnp.asarray(True), value
 
@@ -232,7 +233,7 @@ def findings(simulation: Simulation, judged: Judged) -> dict[str, Finding]:
         found[name] = Finding(simulated & met, simulated & missed)
     if (within := simulation.requirements.within) is not None:
         met = bounded & jnp.all(range_used(within, judged.trace.extremes) <= _SLACK)
-        found["within"] = Finding(simulated & met, simulated & ~met)
+        found["within"] = Finding(simulated & met & outlasts_its_events(simulation), simulated & ~met)
     basis = judged.tracks if needs_tracking(simulation.requirements) else judged.trace.bounded
     whole = functools.reduce(Finding.together_with, found.values(), Finding(simulated & basis, simulated & ~basis))
     return found | {"": whole}

@@ -97,7 +97,7 @@ def _why_undecided(requirement: str, metrics: Metrics) -> str:
         return WHY_UNDECIDED[Stability(int(metrics["stability"]))]
     if requirement in OF_A_STEP:
         return "the output starts on the reference, or a load, a change or the end comes before the step has settled"
-    return "the run ends too soon after the event, so lengthen simulation.duration"
+    return "the run ends too soon after an event, or while the error still grows, so lengthen simulation.duration"
 
 
 def _final_loop(final: FinalLoop | None, stability: Stability, radius: float) -> Plain:

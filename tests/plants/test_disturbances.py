@@ -67,3 +67,43 @@ def test_what_cannot_be_felt_is_refused_or_named():
     scenario = jaxirl.Scenario(QUIET | {"disturbances": [{"amplitude": 1, "frequency": 2, "start": 30}]}, plant=LAG)
     notes = " ".join(scenario.notes)
     assert "Not used: disturbances.0.frequency" in notes and "disturbances.0.start = 30 s is too late" in notes
+
+
+def test_a_late_pulse_between_two_samples_comes_on_time_with_its_whole_area():
+    time, y = outputs({"kind": "table", "time": [10.001, 10.002, 10.003], "values": [0, 500, 0]})
+    assert not y[time < 10.01].any()
+    np.testing.assert_allclose(y[time > 10.1], np.exp(10.002 - time[time > 10.1]), rtol=0.01)
+
+
+def test_a_table_is_an_event_from_when_it_leaves_zero():
+    load = {"kind": "table", "time": [0, 12, 12, 20], "values": [0, 0, 0.1, 0.1]}
+    as_table, as_step = (
+        jaxirl.run(plant=LAG, controller={"kp": 1.0, "ki": 1.0}, duration=20, peak_error=0.2, disturbances=[each])
+        for each in (load, {"amplitude": 0.1, "start": 12})
+    )
+    values = [each.to_dict()["requirements"]["peak_error"]["value"] for each in (as_table, as_step)]
+    assert values == pytest.approx([0.05, 0.05], abs=0.002)
+
+
+def test_a_wave_at_the_output_that_the_samples_cannot_see_does_not_track():
+    hum = {"enters": "output", "kind": "sine", "amplitude": 0.5, "frequency": 50}
+    assert not jaxirl.run(plant=LAG, controller={"kp": 1.0, "ki": 1.0}, dt=0.02, duration=20, disturbances=[hum]).tracks
+
+
+def test_the_sample_time_suits_a_wave_and_draws_that_it_cannot_show_are_refused():
+    wave = {"kind": "sine", "amplitude": 0.01, "frequency": 4}
+    scenario = jaxirl.Scenario(plant=LAG, law="frozen", disturbances=[wave, {"amplitude": 0.1, "start": 5}])
+    assert scenario.choices["simulation.dt"] <= 0.025
+    with pytest.raises(jaxirl.InputError, match="40 Hz is too fast"):
+        jaxirl.study(scenario.set({"uncertainty.parameters": {"disturbances.0.frequency": {"between": [1, 40]}}}))
+    with pytest.raises(jaxirl.InputError, match="start = 9000 s is too late"):
+        jaxirl.verify(scenario.set({"uncertainty.parameters": {"disturbances.1.start": {"between": [1, 9000]}}}))
+
+
+@pytest.mark.parametrize(("start", "met"), [(30, None), (19.9, None), (18.5, None), (12, True)])
+def test_a_peak_that_the_run_does_not_reach_is_not_decided(start, met):
+    # The error after a load peaks 2.1 s later.
+    steps = [{"amplitude": 0.001, "start": 10}, {"amplitude": 0.1, "start": start}]
+    loop = {"controller": {"kp": 0.15, "ki": 0.075}, "amplitude": 0, "dt": 0.02, "duration": 20}
+    run = jaxirl.run(plant=LAG, peak_error=0.2, disturbances=steps, **loop)
+    assert run.to_dict()["requirements"]["peak_error"]["met"] is met
