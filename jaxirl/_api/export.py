@@ -15,7 +15,7 @@ from jaxirl._base.errors import InputError
 from jaxirl._base.numerics import in_precision
 from jaxirl._base.types import PathLike
 from jaxirl._base.wording import ON_COMMAND_LINE
-from jaxirl._export.exporting import Exported, exported
+from jaxirl._export.exporting import Exported, exported, of_sampling
 from jaxirl._export.sources import Origin, require_identifier
 from jaxirl._export.stepper import Resumed
 from jaxirl._files.writing import write_keeping
@@ -94,6 +94,9 @@ def export(
     origin = Origin(described, specification.settings.law + (", frozen" if frozen else ""), specification.labels)
     precision = dtype or specification.settings.simulation.dtype
     found = exported(name, dataclasses.replace(simulation, controller=policy), resumed, precision, origin)
+    if simulation.requirements.of_the_loop and simulation.controller.refined(1) is not None:
+        sampled_loop = in_precision(scenario.set(dt=float(policy.wiring.dt)).build(), "float64")
+        found.warnings.extend(of_sampling(simulation, sampled_loop))
     write_keeping(Path(folder), found.files)
     if not ON_COMMAND_LINE.get():
         for text in found.warnings:
@@ -101,6 +104,7 @@ def export(
     notes = scenario.notes
     if "simulation.dt" in scenario.choices and not specification.settings.controller.has("dt"):
         notes.append(
-            f"The sample time of {scenario.choices['simulation.dt']:g} s was chosen. simulation.dt sets another."
+            f"The sample time of {scenario.choices['simulation.dt']:g} s was chosen. Set simulation.dt to that of your "
+            "hardware, and verify the design with it."
         )
     return Export(found, Path(folder), notes)

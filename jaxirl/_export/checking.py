@@ -38,7 +38,8 @@ class Built:
     def __init__(self, name: str, files: dict[str, bytes], folder: Path, program: str) -> None:
         for file, content in files.items():
             (folder / file).write_bytes(content)
-        options = ["-std=c99", "-O1", "-shared", "-fPIC", f"-D{name.upper()}_NO_MAIN", "-o", "built.so"]
+        # Optimising the largest laws would take minutes.
+        options = ["-std=c99", "-O0", "-shared", "-fPIC", f"-D{name.upper()}_NO_MAIN", "-o", "built.so"]
         command = [program, *options, *(file for file in files if file.endswith(".c")), "-lm"]
         done = subprocess.run(command, cwd=folder, capture_output=True, text=True, errors="replace")
         if done.returncode:

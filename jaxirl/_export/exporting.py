@@ -17,6 +17,9 @@ from jaxirl._export.sources import Origin, Sources
 from jaxirl._export.stepper import Resumed, Stepper
 from jaxirl._loop.simulation import Simulation
 
+# Each call of the C from a simulation passes through Python. In a longer run JAX's float32 step stands in for it.
+_MOST_CALLS = 20_000
+
 
 class Exported(NamedTuple):
     """The files, and what was found by trying them.
@@ -55,17 +58,30 @@ def exported(name: str, simulation: Simulation, start: Resumed, dtype: str, orig
             if program := checking.compiler():
                 built = checking.Built(name, files, Path(folder), program)
                 difference = built.largest_difference()
-                stepping = built.stepping(sources.state_bytes, resumed.first_input)
+                if simulation.steps <= _MOST_CALLS:
+                    stepping = built.stepping(sources.state_bytes, resumed.first_input)
         except OSError as error:
             warnings.append(f"The self-test could not be built here. {error}")
         if difference is not None and not difference <= recorded.tolerance:
-            warnings.append("The self-test FAILED: the C does not give the simulated inputs. Do not use it.")
+            way_out = " Rounding may be the cause, so try float64." if dtype == "float32" else ""
+            warnings.append(f"The self-test FAILED: the C does not give the simulated inputs. Do not use it.{way_out}")
         if dtype == "float32":
             warnings += _of_single_precision(simulation, start, stepping)
     operations = _most_operations(stepper.program.schedule.main)
     return Exported(
         files, dtype, sources.state_bytes, operations, len(recorded.u), recorded.tolerance, difference, warnings
     )
+
+
+def of_sampling(continuous: Simulation, sampled: Simulation) -> list[str]:
+    """The code is sampled, though the margins that were judged may be those of the continuous controller."""
+    before, after = map(checking.verdict_of_loop, (continuous, sampled))
+    if not (lost := [name for name in before if before[name] and not after[name]]):
+        return []
+    return [
+        f"Sampled every {sampled.controller.wiring.dt:g} s, the nominal loop misses {' and '.join(lost)}, which the "
+        "continuous controller meets. Set a shorter simulation.dt, and verify the design with it."
+    ]
 
 
 def _most_operations(routine: Routine) -> int:

@@ -12,7 +12,7 @@ from jaxtyping import PyTree
 from jaxirl._base.numerics import in_precision
 from jaxirl._base.types import Array
 from jaxirl._engine.program import Program
-from jaxirl._loop import naming, states
+from jaxirl._loop import naming
 from jaxirl._loop.protocol import Policy
 
 
@@ -72,8 +72,9 @@ class Stepper:
                 naming.with_leaves(before, dict(zip(names, parts, strict=True))), y, reference, sample
             )
             after = naming.leaves(state)
-            learnt = [after[name] for name in names if set(states.WEIGHTS) & set(name.split("."))]
-            is_sound = jnp.stack([jnp.isfinite(each).all() for each in (y, reference, action.u, *learnt)]).all()
+            # A part that starts with an infinite number, as a running minimum does, is meant to hold such.
+            kept = [after[name] for name in names if np.isfinite(self._whole[name]).all()]
+            is_sound = jnp.stack([jnp.isfinite(each).all() for each in (y, reference, action.u, *kept)]).all()
             return [after[name] for name in names], action.u, is_sound
 
         wiring = policy.wiring

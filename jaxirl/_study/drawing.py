@@ -67,7 +67,11 @@ def basis(specification: Specification, sampler: Sampler, heading: str = "Uncert
 
 
 def drawing_notes(specification: Specification, plant: Plant, sampler: Sampler) -> list[str]:
-    return [*_without_effect(specification, plant, sampler), *_overridden(sampler), *_changed_signs(sampler)]
+    return [
+        *_without_effect(specification, plant, sampler),
+        *_overridden(sampler),
+        *_changed_signs(specification, sampler),
+    ]
 
 
 def _without_effect(specification: Specification, plant: Plant, sampler: Sampler) -> list[str]:
@@ -105,10 +109,11 @@ def _overridden(sampler: Sampler) -> list[str]:
     ]
 
 
-def _changed_signs(sampler: Sampler) -> list[str]:
+def _changed_signs(specification: Specification, sampler: Sampler) -> list[str]:
+    formulas = str(specification.data["plant"])
     found = []
     for name, values in sampler.draw(0, min(sampler.runs, _LOOKED_AT)).items():
-        if name in sampler.uncertain and name != "x0":
+        if name in sampler.uncertain and name != "x0" and f"abs({name})" not in formulas:
             shares = np.mean(values * sampler.nominal[name] < 0, axis=0)
             found += [f"{indexed(name, tuple(i))} in {shares[tuple(i)]:.1%}" for i in np.argwhere(shares).tolist()]
     if not found:

@@ -120,6 +120,22 @@ def test_a_saved_controller_goes_on_and_bad_samples_change_nothing(frozen, tmp_p
     assert (max(differences) > 1e-6) if frozen else (max(differences) < 1e-12)
 
 
+def test_a_finite_sample_that_would_overflow_the_state_is_rejected(tmp_path):
+    scenario = jaxirl.Scenario(plant=ONE, controller={"kp": 4.0, "ki": 0.5}, saturation=4.0)
+    controller = jaxirl.Controller(scenario)
+    with InC(scenario, tmp_path) as in_c:
+        first = in_c.step([0.9, 0], [1])
+        assert in_c.step([1e308, 0], [1]) == first == pytest.approx(controller.step([0.9, 0], [1]))
+        assert in_c.step([0.8, 0], [1]) == pytest.approx(controller.step([0.8, 0], [1]))
+
+
+def test_a_margin_that_sampling_takes_away_is_warned_of(tmp_path):
+    scenario = jaxirl.Scenario(plant=([1], [1, 0]), dead_time=1.0, controller={"kp": 0.5}, phase_margin=61)
+    assert jaxirl.run(scenario).meets
+    with pytest.warns(UserWarning, match="misses phase_margin"):
+        jaxirl.export(scenario, tmp_path)
+
+
 def test_single_precision_keeps_the_verdict_or_warns(tmp_path):
     scenario = jaxirl.Scenario(plant=([1], [1, 1]), controller=PI, dt=0.01, duration=60, stable=True)
     assert jaxirl.export(scenario, tmp_path, dtype="float32").to_dict()["warnings"] == []

@@ -145,10 +145,11 @@ class AlarmGuard(Guard):
         dismissed = judged & inexcusable & (error > watch.to_beat)
         # The designed controller's first trial is spent on the step, where a large error is expected.
         passed = ~failing & (judged | (watch.clock >= 2 * TRIAL))
+        no_limit = jnp.finfo(error.dtype).max  # Exported code rejects a sample that makes the state infinite.
         return dataclasses.replace(
             watch,
             in_charge=(watch.in_charge | takes_over) & ~dismissed,
-            to_beat=jnp.where(takes_over | judged, jnp.where(failing, error, jnp.inf), watch.to_beat),
+            to_beat=jnp.where(takes_over | judged, jnp.where(failing, error, no_limit), watch.to_beat),
             clock=jnp.where(takes_over | judged, 0, watch.clock + self.pace),
             proven=(watch.proven | passed) & ~takes_over & ~dismissed,
             failing_for=jnp.where(failing, watch.failing_for + self.pace, 0),
