@@ -1,6 +1,8 @@
 """Speed and memory, as ratios within one run. It needs Linux, a C compiler with OpenMP, and the dev extra.
 
-    python scripts/benchmark.py [rivals] [sweeps] [plants] [models] [laws] [margins] [scale] [growth] [latency] [export]
+    python scripts/benchmark.py [PART ...]
+
+The parts are rivals, sweeps, plants, models, laws, margins, growth, scale, latency, fit and export.
 
 Each case has a process of its own. The cases of a part take turns, and each keeps its best time, so that a
 noisy machine treats them alike.
@@ -44,6 +46,8 @@ PARTS: dict[str, list[tuple[str, str, bool]]] = {
     "plants": [
         ("3 states", "3 states, vector C", True),
         ("10 states", "10 states, vector C", True),
+        ("3 states, 32,768 runs", "3 states, 32,768 runs, vector C", True),
+        ("10 states, 8,192 runs", "10 states, 8,192 runs, vector C", True),
         ("3 states, with stability", "3 states", True),
         ("3 states, robust projection", "3 states", False),
         ("pendulum", "pendulum, linearised", False),
@@ -63,11 +67,13 @@ PARTS: dict[str, list[tuple[str, str, bool]]] = {
     "margins": [
         ("with margins", "with stability alone", True),
         ("oven, with margins", "oven, with stability alone", True),
+        ("400 samples of dead time, with stability", "400 samples of dead time", True),
     ],
     "growth": [("ten times the runs", "8,192 runs", True), ("ten times the steps", "8,192 runs", False)],
     "scale": [("100 × 100 cells of 100 runs", "a million runs", True)],
 }
 OVEN = (Path(__file__).parents[1] / "README.md").read_text("utf-8").split("```toml")[1].split("```")[0]
+IMPORTS = "import jax, equinox, xarray, matplotlib.pyplot"
 ROUNDS = dict.fromkeys(PARTS, 3) | {"scale": 0}  # A million runs are timed once, with their compilation.
 
 
@@ -120,6 +126,37 @@ def compare(part: str) -> None:
             sys.exit(f"{name} and {other} disagree, so their speeds cannot be compared.")
 
 
+def seconds_in(folder: str, *arguments: str) -> float:
+    """Of a new Python process, whose cache is in that folder."""
+    environment = os.environ | {"XDG_CACHE_HOME": folder}
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)
+    start = time.perf_counter()
+    subprocess.run([sys.executable, *arguments], cwd=folder, env=environment, check=True, capture_output=True)
+    return time.perf_counter() - start
+
+
+def fit() -> None:
+    """Two lags and a dead time under coloured noise, with an input that moves twenty times."""
+    import scipy.signal
+
+    import jaxirl
+
+    print("\n| Rows | `fit` (s) | Over the imports | The whole command (s) | Over the imports |\n" + "| --- " * 5 + "|")
+    for rows in (1000, 100_000):
+        generator = np.random.default_rng(0)
+        times = np.linspace(0, 2000, rows)
+        u = np.repeat(generator.normal(size=20), rows // 20)
+        y = scipy.signal.lsim(([2], [300, 40, 1]), np.interp(times - 5, times, u - u[0]), times)[1]
+        y += scipy.signal.lfilter([0.01], [1, -0.9], generator.normal(size=rows))
+        with tempfile.TemporaryDirectory() as folder:
+            log = Path(folder, "log.csv")
+            np.savetxt(log, np.c_[times, u, y], delimiter=",", header="time,u,y", comments="")
+            imports = min(seconds_in(folder, "-c", IMPORTS) for _ in range(3))
+            alone = min(timeit.repeat(functools.partial(jaxirl.fit, log, inputs="u", outputs="y"), number=1, repeat=2))
+            whole = seconds_in(folder, *"-m jaxirl fit log.csv --input u --output y --no-plots".split())
+        print(f"| {rows:,} | {alone:.1f} | {alone / imports:.2f} | {whole:.1f} | {whole / imports:.2f} |")
+
+
 def latency() -> None:
     import jax
     from cases import chain, gradient_memory, redraw_seconds
@@ -128,14 +165,8 @@ def latency() -> None:
     from jaxirl._study.definition import Definition
 
     with tempfile.TemporaryDirectory() as folder:
-        environment = os.environ | {"XDG_CACHE_HOME": folder}
-        environment.pop("PYTHONDONTWRITEBYTECODE", None)
         Path(folder, "large.json").write_text(json.dumps(chain(30).to_dict()["plant"]))
-
-        def seconds(*arguments: str) -> float:
-            start = time.perf_counter()
-            subprocess.run([sys.executable, *arguments], cwd=folder, env=environment, check=True, capture_output=True)
-            return time.perf_counter() - start
+        seconds = functools.partial(seconds_in, folder)
 
         def first(*arguments: str) -> float:
             """With an empty cache."""
@@ -150,10 +181,7 @@ def latency() -> None:
             "`tune --no-plots` of a PI on it": ("tune", "pi.toml", "--no-plots"),
             "`study` of the paper's example, with its report": ("study",),
         }
-        turns = [
-            [seconds("-c", "import jax, equinox, xarray, matplotlib.pyplot"), *(first(*x) for x in commands.values())]
-            for _ in range(3)
-        ]
+        turns = [[seconds("-c", IMPORTS), *(first(*x) for x in commands.values())] for _ in range(3)]
         imports, *times = np.min(turns, axis=0)
         rows = {"importing JAX, Equinox, xarray and pyplot": f"{imports:.1f} s"}
         rows |= {
@@ -218,7 +246,7 @@ def _on_a_cortex_m4(scenario: Any, folder: Path) -> str:
 
 
 if __name__ == "__main__":
-    others = {"latency": latency, "export": export}
+    others = {"latency": latency, "fit": fit, "export": export}
     for chosen in sys.argv[1:] or [*PARTS, *others]:
         if chosen not in (*PARTS, *others):
             sys.exit(__doc__)

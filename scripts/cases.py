@@ -207,6 +207,7 @@ STEADY = chain(3).set(stable=True)
 OVEN = jaxirl.Scenario(
     plant=([2], [20, 1]), dead_time=5.0, controller={"kp": 1.0, "ki": 0.05}, dt=0.5, duration=1000, stable=True
 )
+DELAYED = OVEN.set({"controller.kp": 0.05, "controller.ki": 0.001}, dead_time=200.0, duration=4000, stable=None)
 MARGINS = {"gain_margin": 2, "phase_margin": 45, "delay_margin": 0.1, "peak_sensitivity": 1.6}
 COSTS = {"Q": np.geomspace(0.05, 0.2, 8).tolist(), "R": np.geomspace(0.01, 0.04, 8).tolist()}
 CASES: dict[str, Callable[[], Case]] = {
@@ -243,6 +244,12 @@ CASES: dict[str, Callable[[], Case]] = {
     "3 states, robust projection": lambda: study(chain(3).set(law="robust-projection"), 4096),
     "10 states": lambda: study(chain(10), 2048, WHOLE),
     "10 states, vector C": lambda: c_on_a_chain(10, 2048),
+    "3 states, 32,768 runs": lambda: study(chain(3), 32768, WHOLE),
+    "3 states, 32,768 runs, vector C": lambda: c_on_a_chain(3, 32768),
+    "10 states, 8,192 runs": lambda: study(chain(10), 8192, WHOLE),
+    "10 states, 8,192 runs, vector C": lambda: c_on_a_chain(10, 8192),
+    "400 samples of dead time": lambda: study(DELAYED, 64),
+    "400 samples of dead time, with stability": lambda: study(DELAYED, 64, stability=True),
     "pendulum": lambda: study(PENDULUM, 4096),
     "pendulum, linearised": lambda: study(_linearised(PENDULUM), 4096),
     "physical parameters": lambda: study(jaxirl.Scenario(plant=MASS), 8192),

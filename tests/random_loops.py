@@ -190,7 +190,7 @@ def signing_off(seed):
         return ["an unstable loop meets a margin"] if radius > 1 + 1e-6 and found["peak_sensitivity"]["met"] else []
     poles = np.linalg.eigvals(gain.A - gain.B @ gain.C)
     near = np.abs(np.angle(poles))[:, None] + (1 - np.abs(poles))[:, None] * np.linspace(-3, 3, 41)
-    angles = np.unique(np.r_[np.geomspace(1e-5, np.pi, 600), near[np.abs(poles) > 0.97].ravel()].clip(1e-5, np.pi))
+    angles = np.unique(np.r_[np.geomspace(1e-5, np.pi, 600), near[np.abs(poles) > 0.8].ravel()].clip(1e-5, np.pi))
     L = np.moveaxis(gain(np.exp(1j * angles), squeeze=False), -1, 0)
     expected = {"peak_sensitivity": (1 / np.linalg.svd(np.eye(loop.inputs) + L, compute_uv=False)[:, -1]).max()}
     time, y = step_response(loop, np.zeros(4), np.ones(loop.inputs), WEIGHT, upset)
