@@ -153,7 +153,7 @@ def fit() -> None:
             np.savetxt(log, np.c_[times, u, y], delimiter=",", header="time,u,y", comments="")
             imports = min(seconds_in(folder, "-c", IMPORTS) for _ in range(3))
             alone = min(timeit.repeat(functools.partial(jaxirl.fit, log, inputs="u", outputs="y"), number=1, repeat=2))
-            whole = seconds_in(folder, *"-m jaxirl fit log.csv --input u --output y --no-plots".split())
+            whole = seconds_in(folder, "-m", "jaxirl", "fit", log.name, "--input=u", "--output=y", "--no-plots")
         print(f"| {rows:,} | {alone:.1f} | {alone / imports:.2f} | {whole:.1f} | {whole / imports:.2f} |")
 
 

@@ -1,7 +1,9 @@
 """Notes on the task, and on whatever was given and changes nothing."""
 
+import re
 from collections.abc import Collection, Iterator
 
+import jax
 import numpy as np
 
 from jaxirl._assembly.build import build
@@ -85,19 +87,27 @@ def _tables_not_felt_in_full(specification: Specification, simulation: Simulatio
             yield f"The run ends before the table of {PREFIX}{number} does. Lengthen simulation.duration."
 
 
+def _words(values: object) -> set[str]:
+    texts = [leaf for leaf in jax.tree.leaves(values) if isinstance(leaf, str)]
+    return set(re.findall(r"\w+", " ".join(texts)))
+
+
 def _idle_parameters(specification: Specification) -> list[str]:
-    """The numbers that a Python plant is given, and that it never looks at."""
+    """The numbers that a plant's formulas or functions are given, and that they never look at."""
     code = specification.code
     plant = specification.settings.plant
+    given = specification.data["plant"]
     if code.matrices:
         idle = unused_entries(code.matrices, plant.parameters)
     elif code.dynamics:
         point = np.zeros(()), *(np.ravel(getattr(plant, f"operating_{x}")) for x in ("state", "input"))
         functions = [function for function in (code.dynamics, code.output) if function]
         idle = unused_entries(lambda values: [f(*point, values) for f in functions], plant.parameters)
+    elif in_formulas := _words([given.get(key) for key in (*"ABCD", "num", "den")]) & set(plant.parameters):
+        idle = [name for name in plant.parameters if name not in in_formulas]
     else:
         return []
-    named = str(plant.dead_time) + str(specification.data.get("model"))
+    named = _words([given.get("dead_time"), specification.data.get("model")])
     return [f"plant.parameters.{name}" for name in idle if name not in named and not name.startswith("unmodelled_")]
 
 

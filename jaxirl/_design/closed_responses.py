@@ -13,12 +13,14 @@ _MOST_PAIRS = 16
 # Angles a sample: all loops take theirs from one lattice, so that a loop's margins do not depend on its neighbours.
 _LATTICE = math.pi * 10 ** (np.arange(-102, 1) / 12)
 # The lattice starts at this share of the slowest pole, and a pole nearer to 1 than this is an integrator.
-_SLOWEST, _AT_ONE = 1e-3, 1e-7
+_SLOWEST = 1e-3
+_AT_ONE = 1e-7
 # A pole of less damping than this has angles of its own round it, at these multiples of its distance from the circle.
 _LIGHT = 0.2
 _ROUND_A_POLE = np.outer([-1, 1], 0.3 * 2.0 ** np.arange(24)).ravel()
 # In radians. A delay may turn the phase this far between two angles, and its first so many turns are all followed.
-_TURN, _FIRST_TURNS = 0.4, 4
+_TURN = 0.4
+_FIRST_TURNS = 4
 # A point at which no response is zero or infinite.
 _ANYWHERE = 1.02 + 0.03j
 _ENTRIES_AT_ONCE = 2**14

@@ -57,7 +57,8 @@ class Declared:
 
 def declared_in(settings: Settings, plants: Plants) -> Declared:
     given = settings.imperfections
-    m, p = (plants.model.inputs, plants.model.outputs)
+    m = plants.model.inputs
+    p = plants.model.outputs
     if not settings.rules.imperfections:
         return Declared(np.zeros(m), np.zeros(p))
     delay = plants.dead_time + (given.input_delay or 0) + (given.sensor_delay or 0)

@@ -14,7 +14,8 @@ from jaxirl._plants.transfer import Matrices, companion, in_series, side_by_side
 # A resonance whose peak of loop gain is under this stays harmless when its damping or the gain is off ten times.
 _LEAST_PEAK = 0.1
 # A delay of more samples than this is taken by Padé's approximation, of this order.
-_LONGEST_LINE, _PADE_ORDER = 40, 6
+_LONGEST_LINE = 40
+_PADE_ORDER = 6
 # In time constants.
 _SETTLING = 4
 

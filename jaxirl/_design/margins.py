@@ -12,17 +12,22 @@ from jaxirl._plants.system import System, balanced
 
 # A pole within the first of these of the unit circle is on it. One outside by more than the second is surely unstable,
 # since rounding moves even a repeated eigenvalue by only about the root of the machine epsilon.
-ROUNDING, ON_CIRCLE = 1e-10, 1e-6
+ROUNDING = 1e-10
+ON_CIRCLE = 1e-6
 THIN_PHASE = 30.0
 THIN_DISK = 0.3
 _NEAR_ONE = 1e-3
 _SLOWEST_ANGLE = 1e-8
 # The steps that place a crossing, and a peak, between two angles of a grid.
-_SECANTS, _HALVINGS = 6, 4
+_SECANTS = 6
+_HALVINGS = 4
 # An interval is split in so many, at most so often, while the sensitivity changes along it by more than these: in
 # itself where it is large, and in shares of itself down to the size at which it is only rounding.
-_PIECES, _MOST_SPLITTINGS = 3, 16
-_LARGE_CHANGE, _SHARE_CHANGE, _NEGLIGIBLE = 0.15, 0.8, 1e-5
+_PIECES = 3
+_MOST_SPLITTINGS = 16
+_LARGE_CHANGE = 0.15
+_SHARE_CHANGE = 0.8
+_NEGLIGIBLE = 1e-5
 # From the run of each of some points and its angle to the response there, from a load at each input to u.
 Closed = Callable[[np.ndarray, np.ndarray], np.ndarray]
 

@@ -27,7 +27,9 @@ from jaxirl._scenario.specification import Specification
 from jaxirl._scenario.values import vector
 
 # A run that nobody gave a length has between so many samples, and lasts so many settling times.
-FEWEST_STEPS, _MOST_STEPS, _SETTLING_TIMES = 2000, 1e6, 6
+FEWEST_STEPS = 2000
+_MOST_STEPS = 1e6
+_SETTLING_TIMES = 6
 # In powers of e in a sample. No fit or design can follow more.
 _MOST_GROWTH = 20
 # A zero is slow if the run lasts fewer than so many of its time constants.

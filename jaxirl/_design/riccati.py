@@ -73,7 +73,8 @@ def solve_bellman(
     def doubled(A: Array, G: Array, P: Array) -> tuple[Array, Array, Array]:
         solved = solve(jnp.eye(f, dtype=A.dtype) + G @ P, jnp.concatenate([A, G], axis=1))
         moved = A @ solved
-        G, P = G + moved[:, f:] @ A.T, P + A.T @ P @ solved[:, :f]
+        G = G + moved[:, f:] @ A.T
+        P = P + A.T @ P @ solved[:, :f]
         return moved[:, :f], (G + G.T) / 2, (P + P.T) / 2
 
     def attempt(state: tuple[Array, Array, Array], _: None) -> tuple[tuple[Array, Array, Array], None]:

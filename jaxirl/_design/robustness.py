@@ -13,7 +13,8 @@ from jaxirl._plants.system import System
 
 SETTLING_BAND = 0.02
 # The inputs need room to answer the process noise as far as so many deviations, in at least this share of their range.
-_DEVIATIONS, _LEAST_ROOM = 2, 0.1
+_DEVIATIONS = 2
+_LEAST_ROOM = 0.1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,7 +65,8 @@ def gust_changes(loop: System, declared: Declared, samples: int) -> np.ndarray:
 def final_errors(loop: System, declared: Declared, reference: np.ndarray, scored: np.ndarray) -> np.ndarray:
     """The RMS error of each tracked output that a run is to expect over the `scored` samples."""
     dt = loop.dt or 1
-    m, p = len(declared.delay), len(declared.noise)
+    m = len(declared.delay)
+    p = len(declared.noise)
     given = np.hstack([np.zeros((len(reference), m + p)), reference])
     if declared.load is not None:
         given[np.arange(len(given)) * dt >= declared.load_time, :m] = declared.load
@@ -81,7 +83,8 @@ def final_errors(loop: System, declared: Declared, reference: np.ndarray, scored
 def assess(loop: System, declared: Declared, step: np.ndarray, allowed: np.ndarray, samples: int) -> Assessment:
     """`step` is the size of the reference, and `allowed` the error that each output may keep."""
     dt = loop.dt or 1
-    m, p = len(declared.delay), len(declared.noise)
+    m = len(declared.delay)
+    p = len(declared.noise)
     found = margins.loop_margins(feedback.at_the_input(loop, m))
     if not found.disk:
         return Assessment(found)

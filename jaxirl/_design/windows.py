@@ -14,7 +14,9 @@ _EXACT = (0.0, 1e-10)
 # An allowance may raise the cost of a step by this factor.
 _AFFORDABLE = 1.2
 # Of the search for a window's gain: its steps, the halvings of each, and the margin of its first discount.
-_MOST_STEPS, _HALVINGS, _FIRST_MARGIN = 60, 12, 0.02
+_MOST_STEPS = 60
+_HALVINGS = 12
+_FIRST_MARGIN = 0.02
 _SETTLED = 0.01
 
 
@@ -24,7 +26,9 @@ def spectral_radius(matrix: np.ndarray) -> float:
 
 def window_dynamics(system: System, layout: Features) -> tuple[np.ndarray, np.ndarray]:
     """(A, B) of [Δx; F], for a loop whose action adds to the system's input and whose output lowers the error."""
-    n, f, m = len(system.A), layout.size, layout.actions
+    n = len(system.A)
+    f = layout.size
+    m = layout.actions
     basis = np.eye(n + f + m)
     features = basis[n : n + f]
     action = basis[n + f :]
@@ -107,7 +111,8 @@ def window_weights(
 def _best_window_gain(system: System, layout: Features, Q: np.ndarray, R: np.ndarray, fade: float) -> np.ndarray:
     """Minimise the loop's own cost by Anderson–Moore steps, under a discount that eases as the gain stabilises."""
     A, B = window_dynamics(system, layout)
-    n, f = len(system.A), layout.size
+    n = len(system.A)
+    f = layout.size
     sees = np.eye(n + f)[n:]
     # The cost is averaged over a standing error and a kick at the input.
     standing = np.zeros((n + f, layout.channels))

@@ -264,7 +264,8 @@ class _Function:
 
     def convert(self, value: str, old: np.dtype, new: np.dtype) -> str:
         module = self.module
-        before, after = module.vector(old), module.vector(new)
+        before = module.vector(old)
+        after = module.vector(new)
         if before == after:
             return value
         if old.kind == "f" and new.kind != "f":

@@ -10,9 +10,11 @@ from jaxirl._engine.flow import Flow
 from jaxirl._engine.values import Entries, Value, as_entries
 
 # A loop is taken for a product of at least so many terms, if it makes the code this many times as short.
-_MANY_TERMS, _SHORTER = 1500, 3
+_MANY_TERMS = 1500
+_SHORTER = 3
 # So many sums stay in a processor's sixteen registers, beside their factors.
-_SUMS, _TILE_SIDE = 10, 2
+_SUMS = 10
+_TILE_SIDE = 2
 
 
 def _written_out(flow: Flow, left: np.ndarray, right: np.ndarray, dtype: np.dtype) -> np.ndarray:
@@ -32,7 +34,7 @@ def _tile(flow: Flow, left: np.ndarray, right: np.ndarray, dtype: np.dtype) -> n
     first_new = len(graph.operations)
     rows = left.tolist()
     columns = right.tolist()
-    present = np.argwhere((zero != left.T)[:, :, None] & (zero != right.T)[:, None]).tolist()
+    present = np.argwhere((left.T[:, :, None] != zero) & (right.T[:, None] != zero)).tolist()
     terms = [(i, j, graph.apply("mul", dtype, rows[i][k], columns[j][k])) for k, i, j in present]
     if len(rows) == len(columns) == 1:
         return np.array(flow.total([term for _, _, term in terms], dtype))

@@ -24,13 +24,16 @@ from jaxirl._engine.program import Program
 
 ENGINE = "engine"
 # A routine is optimised if it makes so many passes: for many runs, and for one.
-_HOT, _HOT_ALONE = 100, 20_000
+_HOT = 100
+_HOT_ALONE = 20_000
 # In operations. LLVM's time grows faster than a program does, and past this XLA is the quicker for one run.
 _MOST_ALONE = 70_000
 # A call takes about a tenth of a second, so that Ctrl-C is answered and the cores end together.
-_OPERATIONS_IN_A_CALL, _MOST_RUNS_IN_A_CALL = 1e9, 4096
+_OPERATIONS_IN_A_CALL = 1e9
+_MOST_RUNS_IN_A_CALL = 4096
 # So many runs of a GPU's kernel are held against the reference, to within so many times their type's rounding.
-_CHECKED, _ROUNDING = 4, 1e4
+_CHECKED = 4
+_ROUNDING = 1e4
 
 
 class Pending(NamedTuple):

@@ -38,7 +38,8 @@ class Routine:
 
 
 # Guesses of how often a loop with no length repeats, and of how often a branch is taken in a whole run.
-_USUAL_REPEATS, _USUAL_BRANCHINGS = 4, 8
+_USUAL_REPEATS = 4
+_USUAL_BRANCHINGS = 8
 
 
 class Schedule:

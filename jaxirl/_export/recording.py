@@ -18,7 +18,8 @@ from jaxirl._loop.trace import World
 from jaxirl._verdict.metrics import for_the_engine
 
 # So many samples of each signal still fit in the flash of a small processor.
-_MOST_SAMPLES, _FEWEST_SAMPLES = 1000, 4
+_MOST_SAMPLES = 1000
+_FEWEST_SAMPLES = 4
 _TOLERANCE = {"float64": 1e-9, "float32": 1e-3}
 # Other rounding may matter so many times more than the disturbance of the last digit that is tried.
 _SAFETY = 30

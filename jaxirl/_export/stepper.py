@@ -31,7 +31,8 @@ class Resumed(NamedTuple):
         """What to give before any valid measurement: the operating point, if the limits allow it."""
         wiring = self.policy.wiring
         rest = np.zeros(wiring.model.inputs, wiring.dt.dtype)
-        lower, upper = wiring.limits.lower, wiring.limits.upper
+        lower = wiring.limits.lower
+        upper = wiring.limits.upper
         rest = np.clip(rest, -np.inf if lower is None else lower, np.inf if upper is None else upper)
         return (rest + (0 if wiring.operating_input is None else wiring.operating_input)).astype(wiring.dt.dtype)
 

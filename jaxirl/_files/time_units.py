@@ -27,7 +27,8 @@ _NO_FIXED_LENGTH = re.compile(
 )
 _NUMBER = r"\d*\.?\d+(?:e[+-]?\d+)?"
 # Seconds since 1970 from 1985 to 2100, and a spreadsheet's days from 1982 to 2050.
-_EPOCH, _DAYS = (5e8, 4.1e9), (30_000, 55_000)
+_EPOCH = (5e8, 4.1e9)
+_DAYS = (30_000, 55_000)
 
 
 class Unit(NamedTuple):

@@ -17,20 +17,24 @@ from jaxirl._fit.log import Series
 from jaxirl._fit.paths import MOST_POLES, Form, responses
 
 # A further part must raise twice the log-likelihood by this beyond Schwarz's criterion, and the input must by the next.
-_CLEAR, _EXPLAINS = 2.0, 12.0
+_CLEAR = 2.0
+_EXPLAINS = 12.0
 # It must also change the simulated output by this share of its spread, or it is of no practical use. One more pole
 # counts sooner, since the dead time would stand in for it.
-_NOTICEABLE, _NOTICEABLE_POLE = 0.012, 0.003
+_NOTICEABLE = 0.012
+_NOTICEABLE_POLE = 0.003
 # A zero that is slower than this share of the log only fits drift, and so does a start that rings through all of it,
 # or a resonance of which it does not show one period.
-_DRIFT, _RINGING = 0.2, 0.3
+_DRIFT = 0.2
+_RINGING = 0.3
 # A lag of so many lengths of the log is an integrator, for all that the log can tell.
 _ENDLESS = 30
 # A part is not taken away again if that multiplies the squared error by this.
 _AS_GOOD = 1.5
 # A pair with more damping than this is two lags that are well apart, and reads better so.
 _TWO_LAGS = 1.15
-_SPEEDS, _DELAYS = 7, 14
+_SPEEDS = 7
+_DELAYS = 14
 # A pole whose imaginary part is under this share of its size is real.
 _REAL = 1e-9
 # Changes of a form, in poles, zeros and integrators. A part may only have stood in for one that came later.

@@ -10,11 +10,14 @@ from jaxirl._fit.estimate import Estimate
 
 # In percent. Under this, a fit or a validation is poor.
 POOR = 70
-_BANDS_IN_A_DECADE, _FEWEST_IN_A_BAND = 5, 4
+_BANDS_IN_A_DECADE = 5
+_FEWEST_IN_A_BAND = 4
 # An input answers the errors if it is correlated with them, within so many samples, by so many standard deviations.
-_FEEDBACK_LAGS, _FEEDBACK_DEVIATIONS = 10, 4.5
+_FEEDBACK_LAGS = 10
+_FEEDBACK_DEVIATIONS = 4.5
 # A signal saturates if it has over so many levels, and spends this share of the log at its highest or its lowest.
-_MANY_LEVELS, _AT_A_LIMIT = 20, 0.02
+_MANY_LEVELS = 20
+_AT_A_LIMIT = 0.02
 
 
 def sensor_noise(estimate: Estimate) -> float:

@@ -12,8 +12,11 @@ from jaxirl._fit.paths import Form, free_motions, responses
 
 # A time constant lies between this share of a sample and so many lengths of the log. Beside other inputs, a path that
 # is slower than the last would only make up for their errors, with an absurd gain.
-_QUICKEST, _SLOWEST, _SLOWEST_OF_SEVERAL = 0.05, 100, 2
-_LEAST_DAMPING, _MOST_DAMPING = 1e-3, 1e3
+_QUICKEST = 0.05
+_SLOWEST = 100
+_SLOWEST_OF_SEVERAL = 2
+_LEAST_DAMPING = 1e-3
+_MOST_DAMPING = 1e3
 _LONGEST_DELAY = 0.7
 _STEP = 1e-5
 _MOST_EVALUATIONS = 30

@@ -9,9 +9,11 @@ import scipy.special
 
 LEVEL = 0.95
 NORMAL_QUANTILE = float(scipy.special.ndtri((1 + LEVEL) / 2))
-_MOST_ORDER, _ROWS_FOR_AN_ORDER = 12, 15
+_MOST_ORDER = 12
+_ROWS_FOR_AN_ORDER = 15
 # The logs of noise alone that are simulated, and how often they correct the autoregression.
-_TRIALS, _CORRECTIONS = 120, 4
+_TRIALS = 120
+_CORRECTIONS = 4
 # The form was chosen from the same data, which simulating one form does not show. It adds about this much scatter.
 _FOR_THE_CHOICE = 1.2
 # Noise is taken to be forgotten within about so many lengths of the log, since nothing slower can be seen.
@@ -24,7 +26,8 @@ def burg(errors: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
     variances = [np.mean(errors**2, axis=-1) + np.finfo(float).tiny]
     reflections = np.zeros((*errors.shape[:-1], order))
     for k in range(order):
-        forward, backward = forward[..., 1:], backward[..., :-1]
+        forward = forward[..., 1:]
+        backward = backward[..., :-1]
         power = np.vecdot(forward, forward) + np.vecdot(backward, backward) + np.finfo(float).tiny
         reflections[..., k] = np.clip(2 * np.vecdot(forward, backward) / power, -1 + 1e-9, 1 - 1e-9)
         each = reflections[..., k, None]

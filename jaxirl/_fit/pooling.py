@@ -11,7 +11,8 @@ from jaxirl._fit.estimate import Estimate
 from jaxirl._fit.paths import Form
 
 # No number is drawn with a standard deviation of more than this factor, however little is known of it.
-_WIDEST, _AS_FITTED = np.log(3.0), 0.1
+_WIDEST = np.log(3.0)
+_AS_FITTED = 0.1
 
 
 class Number(NamedTuple):

@@ -15,7 +15,8 @@ from jaxirl._loop.trace import UpsetMeasures
 # With no tolerance, the error has recovered once it stays within this share of its peak.
 RECOVERY_BAND = 0.05
 # An event has shown what it does after this share of the run, or after so many samples.
-_SHARE_AFTER, _SAMPLES_AFTER = 0.05, 500
+_SHARE_AFTER = 0.05
+_SAMPLES_AFTER = 500
 # An error that ends at its peak, and has lately grown by this factor, may have a higher peak to come.
 _STILL_GROWING = 1.02
 

@@ -121,7 +121,8 @@ def build_imperfections(settings: Settings, plants: Plants, dt: float) -> Imperf
         disturbances = tuple(
             x.in_sample_means(dt) if held else x for x, held in zip(disturbances, is_held, strict=True)
         )
-    m, p = plants.model.inputs, plants.model.outputs
+    m = plants.model.inputs
+    p = plants.model.outputs
 
     def channel(side: str, noise: np.ndarray | None, size: int, of: str) -> Channel:
         delay = getattr(given, f"{side}_delay")

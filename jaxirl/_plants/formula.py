@@ -25,7 +25,8 @@ from jaxirl._plants.unmodelled import Unmodelled
 Recipe = Callable[[Values, ModuleType], Matrices]
 ADDED_DELAY = "added_delay"
 # Memory for a dead time comes in steps and with some to spare, so that nearby ones share a compilation.
-_TAP_STEP, _SPARE = 4, 1.1
+_TAP_STEP = 4
+_SPARE = 1.1
 
 
 def stored(values: Values, xp: ModuleType) -> Matrices:

@@ -21,7 +21,9 @@ _LOOKED_AT = 2000
 _SQUARE_SPEED = 16
 _PERIODS = 4
 # A jump is this share of the whole swing or more, and so many times as large as the moves a few samples away.
-_LEAST_JUMP, _SUDDEN, _FEW = 0.02, 20, 3
+_LEAST_JUMP = 0.02
+_SUDDEN = 20
+_FEW = 3
 PAPER_DURATION = 20.0
 _sample = jax.jit(Reference.sample)
 

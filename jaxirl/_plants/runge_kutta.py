@@ -13,7 +13,9 @@ from jax import lax
 from jaxirl._base.types import Array
 
 # A step is taken this much shorter than the error allows, and shrinks or grows by at most these factors.
-_SAFETY, _MOST_SHRINKING, _MOST_GROWTH = 0.85, 0.2, 5
+_SAFETY = 0.85
+_MOST_SHRINKING = 0.2
+_MOST_GROWTH = 5
 
 
 def _combined(weights: np.ndarray, slopes: list[Array]) -> Array:

@@ -41,7 +41,8 @@ class System:
 
     def scaled(self, state: np.ndarray, inputs: np.ndarray, outputs: np.ndarray) -> "System":
         """The system of the signals divided by their scales."""
-        x, y = state[:, None], outputs[:, None]
+        x = state[:, None]
+        y = outputs[:, None]
         return System(self.A * state / x, self.B * inputs / x, self.C * state / y, self.D * inputs / y, self.dt)
 
     def sampled(self, dt: float) -> "System":
@@ -155,7 +156,8 @@ def _unreached_modes(A: np.ndarray, B: np.ndarray) -> np.ndarray:
         if not reached:
             break
         turned = basis.T @ A @ basis
-        A, B = turned[reached:, reached:], turned[reached:, :reached]
+        A = turned[reached:, reached:]
+        B = turned[reached:, :reached]
     return np.sort_complex(np.linalg.eigvals(A))
 
 

@@ -113,7 +113,8 @@ def _smallest(section: str, transfer: TransferMatrix, dead_time: float = 0.0) ->
     if not len(A) and dead_time:
         # A design needs a state, so a pure dead time gets one that nothing moves or sees.
         A = np.full((1, 1), 0.0 if transfer.dt else -1 / dead_time)
-        B, C = np.zeros((1, D.shape[1])), np.zeros((len(D), 1))
+        B = np.zeros((1, D.shape[1]))
+        C = np.zeros((len(D), 1))
     if not len(A) and section != "controller":
         raise InputError(
             f"{section}: this is a static gain, with no dynamics to control. "

@@ -14,7 +14,8 @@ from jaxirl._reports.page import Section
 from jaxirl._scenario.specification import Specification
 
 # In characters. A longer scenario or command is cut short, and one past the second limit is not attached either.
-_MOST_SHOWN, _MOST_ATTACHED = 6000, 1_000_000
+_MOST_SHOWN = 6000
+_MOST_ATTACHED = 1_000_000
 
 
 def _flags(options: Plain) -> Iterator[str]:

@@ -19,7 +19,8 @@ from jaxirl._verdict.record import RequirementRecord, RunRecord
 
 _REQUIREMENTS = {"tolerance": "final error"}
 # A transient is over once it stays within this share of its range, and is enlarged if it fills under a ninth of a run.
-_SETTLED, _SHOWN = 0.05, 3
+_SETTLED = 0.05
+_SHOWN = 3
 
 
 def title(kind: str, specification: Specification) -> str:

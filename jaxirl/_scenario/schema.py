@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, ClassVar, Literal, TypeVar, cast
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from jaxirl._base.types import Plain
 from jaxirl._scenario import usage
@@ -29,7 +29,9 @@ Keys = TypeVar("Keys", bound="Section")
 
 LOOPS = ("observer", "closed_loop", "model_following")
 # The law of a scenario that names none, and those of one that has a `[controller]` or a Python law.
-DEFAULT_LAW, OWN_CONTROLLER, CUSTOM_LAW = "projection", "own", "custom"
+DEFAULT_LAW = "projection"
+OWN_CONTROLLER = "own"
+CUSTOM_LAW = "custom"
 
 
 class Section(BaseModel):
@@ -152,6 +154,11 @@ class DisturbanceSettings(ReferenceSettings):
     enters: Entrance = "input"
     kind: Literal["step", "ramp", "sine", "square", "paper", "table", "noise"] = "step"  # type: ignore[assignment]
     bandwidth: Positive | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _values_make_a_table(cls, given: object) -> object:
+        return {"kind": "table"} | given if isinstance(given, dict) and "values" in given else given
 
 
 class SimulationSettings(Section):

@@ -25,7 +25,10 @@ MOST_GAIN = 1e4
 MOST_MULTIPLE = 10.0
 _DELAY_SAMPLES = (14, 56, 224, 896)
 # The rays that are tried at first and while a bracket is narrowed, and the parts and rounds of that narrowing.
-_RAYS, _KEPT_RAYS, _PARTS, _ROUNDS = 128, 16, 8, 3
+_RAYS = 128
+_KEPT_RAYS = 16
+_PARTS = 8
+_ROUNDS = 3
 _CORNER_ROUNDS = 4
 # For the lowest gain, the highest, the uncertainty and the delay. Each reports once.
 SEARCHES = 4

@@ -28,9 +28,11 @@ from jaxirl._verdict.metrics import Measure, Metrics, for_the_engine, with_plant
 from jaxirl._verdict.stability import is_stable
 
 # The share of the steps that only sample, and how many plants are climbed from at once.
-_SAMPLED_SHARE, _CLIMBERS = 0.3, 2
+_SAMPLED_SHARE = 0.3
+_CLIMBERS = 2
 # After this share of the steps, the second share of all simulations goes to L-BFGS-B.
-_POLISHED_AFTER, _POLISHED_SHARE = 0.65, 0.2
+_POLISHED_AFTER = 0.65
+_POLISHED_SHARE = 0.2
 # A score that no bounded run reaches.
 _DIVERGED = 1e4
 

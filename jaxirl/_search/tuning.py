@@ -34,16 +34,20 @@ FAILURE_COST = 10.0
 # Coordinates are scaled so that a useful gradient is about the size of the cost.
 _EXPLODED = 1e3
 # Tuning aims at this share of each limit, so that fresh plants meet it too. Error then only breaks ties.
-_AIM, _TIE_BREAK = 0.8, 0.3
+_AIM = 0.8
+_TIE_BREAK = 0.3
 # Margins differ less between plants than a transient does, so their aim is nearer and a miss weighs more.
-_MARGIN_AIM, _MARGIN_WEIGHT = 0.95, 4
+_MARGIN_AIM = 0.95
+_MARGIN_WEIGHT = 4
 # After so many steps without a gain, the rate is halved.
 _PATIENCE = 8
 _SLOWINGS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
 # A step of up to so many numbers is quick enough for the larger batch.
 _QUICK_WORK = 700
 # A controller with so few numbers is first searched by trial: all together by these logarithms, and never further.
-_FEW, _OVERALL_LEVELS, _FURTHEST = 8, (0.0, -0.7, -1.5, -3.0, -5.0, 0.7, 1.5, 3.0), 6.0
+_FEW = 8
+_OVERALL_LEVELS = (0.0, -0.7, -1.5, -3.0, -5.0, 0.7, 1.5, 3.0)
+_FURTHEST = 6.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -274,7 +278,10 @@ class Tuner:
                     # Weights that satisfy a Bellman equation exactly can turn chaotic when moved at all.
                     if share and exploded[:1] == [0] and (loop := self._chaotic_loop(pool, point, step, held)):
                         held.append(loop)
-                        point, state, best, best_step = self.coordinates.reset(point, held), adam.init(point), origin, 0
+                        point = self.coordinates.reset(point, held)
+                        state = adam.init(point)
+                        best = origin
+                        best_step = 0
                         loss, gradient, share = self._gradient(pool, point, step)
                     direction, state = update(self.coordinates.reset(gradient, held), state)
                     point = {name: point[name] - rate * np.asarray(direction[name]) for name in point}
@@ -288,7 +295,10 @@ class Tuner:
                         best_step = step + 1
                         stale = 0
                     elif stale >= _PATIENCE:
-                        point, state, rate, stale = best, adam.init(point), rate / 2, 0
+                        point = best
+                        state = adam.init(point)
+                        rate /= 2
+                        stale = 0
                     report(step + 1, validation[best_step])
             except KeyboardInterrupt:
                 interrupted = True

@@ -20,7 +20,8 @@ if TYPE_CHECKING:
 
 _RESUME = "What was finished is kept in the study's folder, and the same call resumes it."
 # In seconds: how long to wait for a first worker, and for the scheduler to answer.
-_PATIENCE, _ANSWER_SECONDS = 30, 20
+_PATIENCE = 30
+_ANSWER_SECONDS = 20
 
 
 @contextlib.contextmanager

@@ -26,9 +26,11 @@ from jaxirl._verdict.metrics import Measure
 DEFAULT_RUNS = 1024
 _USUAL_LOOP_STATES = 600
 # In numbers touched, of which a plant with a solver takes so many times more.
-_WORK_IN_A_SECOND, _SOLVER_COST = 2.5e9, 10
+_WORK_IN_A_SECOND = 2.5e9
+_SOLVER_COST = 10
 # Of two, for the runs in a chunk.
-_LEAST_POWER, _MOST_POWER = 8, 14
+_LEAST_POWER = 8
+_MOST_POWER = 14
 SIGMA_SWEEP = [0.25, 0.5, 1.0, 1.5, 1.8, 1.9, 1.95, 2.0, 2.05, 2.1, 2.2, 2.5]
 
 

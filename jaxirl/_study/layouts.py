@@ -8,7 +8,8 @@ from jaxirl._loop.simulation import Simulation
 
 _CHUNK_ON_GPU = 2**18
 # Plain JAX on a CPU takes so many runs at once if a step touches at most so many numbers, and otherwise the fewest.
-_TILES, _SMALLEST_TILE = {4000: 32, 20_000: 16}, 4
+_TILES = {4000: 32, 20_000: 16}
+_SMALLEST_TILE = 4
 
 
 def work_per_step(simulation: Simulation) -> int:

@@ -8,7 +8,8 @@ from jaxirl._laws.registry import FROZEN
 from jaxirl._verdict.stability import is_unstable
 
 # The level of the sign test, and the share of the frozen start's error that is plainly better.
-_CHANCE, _LOWER_ERROR = 0.05, 0.9
+_CHANCE = 0.05
+_LOWER_ERROR = 0.9
 # So many times the frozen start's error is plainly worse.
 MORE_ERROR = 1.1
 

@@ -42,7 +42,8 @@ _NEGLIGIBLE = 0.1
 
 
 # The weights are noted at most so many times, and with at most so many numbers in all.
-_SNAPSHOTS, _SNAPSHOT_NUMBERS = 2000, 4_000_000
+_SNAPSHOTS = 2000
+_SNAPSHOT_NUMBERS = 4_000_000
 _AXES = {"x": "state", "y": "output", "measurement": "output", "estimate": "output", "reference": "tracked"}
 _ERRORS = ("tracking_rmse", "observer_rmse", "overall_rmse")
 

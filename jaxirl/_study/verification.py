@@ -7,21 +7,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxirl._assembly.notes import late_events
+from jaxirl._assembly.notes import idle_numbers, late_events, unused_keys
 from jaxirl._assembly.variants import with_same_controller
 from jaxirl._base import limits
 from jaxirl._base.errors import InputError
 from jaxirl._scenario.schema import CaseSettings
 from jaxirl._scenario.specification import Specification
 from jaxirl._study import statistics
-from jaxirl._study.cell import make_cell
+from jaxirl._study.cell import Cell, make_cell
 from jaxirl._study.definition import DEFAULT_RUNS, Definition
 from jaxirl._study.results import Results
 from jaxirl._study.uncertainty import Sampler
 from jaxirl._verdict.stability import is_unstable
 
 USUAL = {"share": 0.99, "confidence": 0.95}
-PASS, FAIL, UNDECIDED = "pass", "fail", "undecided"
+PASS = "pass"
+FAIL = "fail"
+UNDECIDED = "undecided"
 # The usual number of runs lets a design pass with so many failures, so that a good one is seldom left undecided.
 _FAILURES_ALLOWED = 2
 _MOST_RUNS = 10**9
@@ -76,15 +78,25 @@ def cases_of(specification: Specification, runs: int | None, settled: Callable[.
     if len({case.name for case in given}) < len(given):
         raise InputError("cases: each needs a name of its own.")
     base = specification.updated({"cases": None})
-    usual = make_cell(base.updated({"uncertainty.sampling": None}), 1).sampler
+    usual = make_cell(base.updated({"uncertainty.sampling": None}), 1)
+    known = {*base.given_keys, *idle_numbers(base, usual.simulation)}
     found = []
     for case in given:
         try:
             found.append(_case(case.name, settled(with_same_controller(base, case.set)), runs))
-            _require_felt(usual, found[-1].definition.grid.cells[0].sampler)
+            grid = found[-1].definition.grid
+            _require_used(grid.specifications[0], grid.cells[0], known)
+            _require_felt(usual.sampler, grid.cells[0].sampler)
         except InputError as error:
             raise InputError(f"In the case {case.name!r}: {error}" if specification.settings.cases else error) from None
     return found
+
+
+def _require_used(specification: Specification, cell: Cell, known: set[str]) -> None:
+    """A pipeline reads no notes, and a case with a misspelt setting would pass as the scenario does."""
+    unused = [*unused_keys(specification, cell.used), *idle_numbers(specification, cell.simulation)]
+    if added := [key for key in unused if key not in known]:
+        raise InputError(f"nothing reads {added[0]}, so setting it changes nothing. Check its spelling, or remove it.")
 
 
 def _require_felt(usual: Sampler, own: Sampler) -> None:

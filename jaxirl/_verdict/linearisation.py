@@ -151,7 +151,8 @@ def loop_size(simulation: Simulation) -> int:
 @jax.jit
 def controller_matrices(policy: Policy, final: PyTree) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     """((A, B), (C, D)) from [y; reference] to u, in deviations from the operating point."""
-    p, q = policy.wiring.model.outputs, len(policy.wiring.tracked)
+    p = policy.wiring.model.outputs
+    q = len(policy.wiring.tracked)
     resting_output = -policy.wiring.output_deviation(jnp.zeros(p))
     resting_reference = -policy.wiring.reference_deviation(jnp.zeros(q))
     policy, final = policy.linear(final, resting_output, resting_reference)

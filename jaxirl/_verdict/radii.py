@@ -9,7 +9,8 @@ import numpy as np
 from jaxirl._design import margins
 
 # How often to square between checks, and the accuracy wanted.
-_STAGES, _ACCURACY = (5, 4, 3, 3, 3, 3, 3), 1e-9
+_STAGES = (5, 4, 3, 3, 3, 3, 3)
+_ACCURACY = 1e-9
 
 
 def spectra(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

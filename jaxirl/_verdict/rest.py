@@ -18,7 +18,9 @@ from jaxirl._loop.trace import Trace, World
 
 _QUARTERS = 4
 # In shares of a signal's size: motion that is none at all, and motion that is small if it halves in a quarter run.
-_STILL, _SMALL, _DYING = 1e-6, 0.02, 0.5
+_STILL = 1e-6
+_SMALL = 0.02
+_DYING = 0.5
 
 
 class Rest(eqx.Module):

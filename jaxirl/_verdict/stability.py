@@ -38,7 +38,8 @@ WHY_UNDECIDED = {
     Stability.ON_THE_EDGE: "a pole is too near the unit circle to tell whether it grows",
 }
 # A pole at 1 shows in a response if that is this many times larger at the nearest of these distances than at the rest.
-_DISTANCES, _GROWTH = (1e-9, 1e-7, 1e-4, 1e-2, 1.0), 30
+_DISTANCES = (1e-9, 1e-7, 1e-4, 1e-2, 1.0)
+_GROWTH = 30
 # Sizes under this share of the largest in their row and column are the rounding of an exact zero.
 _NEGLIGIBLE = 1e-2
 

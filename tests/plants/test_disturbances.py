@@ -70,7 +70,7 @@ def test_what_cannot_be_felt_is_refused_or_named():
 
 
 def test_a_late_pulse_between_two_samples_comes_on_time_with_its_whole_area():
-    time, y = outputs({"kind": "table", "time": [10.001, 10.002, 10.003], "values": [0, 500, 0]})
+    time, y = outputs({"time": [10.001, 10.002, 10.003], "values": [0, 500, 0]})
     assert not y[time < 10.01].any()
     np.testing.assert_allclose(y[time > 10.1], np.exp(10.002 - time[time > 10.1]), rtol=0.01)
 

@@ -110,3 +110,15 @@ def test_what_a_case_sets_is_felt_or_refused(tmp_path):
     jaxirl.Scenario(KNOWN | {"cases": cases, "uncertainty": {"spread": 0}}).save(tmp_path / "both.toml")
     found = jaxirl.verify(tmp_path / "both.toml", progress=False).to_dict()
     assert [case["verdict"] for case in found["cases"]] == ["pass", "fail"]
+
+
+@pytest.mark.parametrize("key", ["plant.k", "sigma_critic"])
+def test_a_case_that_sets_what_nothing_reads_is_refused(key):
+    with pytest.raises(jaxirl.InputError, match=f"nothing reads .*{key.split('.')[-1]}"):
+        jaxirl.verify(KNOWN | {"cases": [{"name": "hot", "set": {key: 1.5}}]})
+
+
+def test_a_parameter_that_no_formula_has_is_named():
+    assert any(
+        "Not used" in note and "parameters.k" in note for note in jaxirl.Scenario(KNOWN).set({"plant.k": 2}).notes
+    )

@@ -9,7 +9,8 @@ from jaxirl._design.automatic import Sizes
 from jaxirl._plants.system import System
 
 # The same for every plant: the relative deviation of each entry of A, and that of the logarithm of each of B.
-_DOUBT_OF_A, _DOUBT_OF_B = 0.2, 0.8
+_DOUBT_OF_A = 0.2
+_DOUBT_OF_B = 0.8
 # A whole input can be off by far more than one entry, as when a drive is swapped or wired the wrong way round.
 _DOUBT_OF_GAIN = 5.0
 _DRAWS = 400

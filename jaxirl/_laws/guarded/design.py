@@ -16,7 +16,8 @@ _MOST_STATES = 120
 # In a radian of the bandwidth. The discount of the learnt policy leaves slower modes alone.
 _LEAST_DISCOUNT = 2e-3
 # The deviation in a sample of upsets that nobody declared, at the inputs, and their share that reaches every state.
-_KICK, _EVERYWHERE = 1e-2, 1e-3
+_KICK = 1e-2
+_EVERYWHERE = 1e-3
 
 
 def _upsets(plan: Plan, seen: System) -> np.ndarray:

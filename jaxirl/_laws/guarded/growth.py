@@ -18,19 +18,28 @@ from jaxirl._base.types import Array
 from jaxirl._laws.guarded.guards import TRIAL, Guard, Seen, Watch
 
 # An upset is over after the first of these times without an alarm. Past the second, a jump is a further upset.
-_CALM, _MATURE = 10.0, 12.0
+_CALM = 10.0
+_MATURE = 12.0
 # A jump is a doubling of the RMS within about this time.
-_JUMP, _JUMP_TIME = 4.0, 5.0
+_JUMP = 4.0
+_JUMP_TIME = 5.0
 # While its age doubles, the RMS of an upset may grow by _LATE + _EARLY/age: a ramp doubles, and an onset is steeper.
-_LATE, _EARLY, _FIRST_SAMPLES = 2.5, 8.0, 3
+_LATE = 2.5
+_EARLY = 8.0
+_FIRST_SAMPLES = 3
 # Slow growth is lost in the noise of predictions. It shows when the error, averaged over the first time, reaches twice
 # the RMS that it had in the second.
-_SLOW_AVERAGE, _SLOW_WAIT, _SLOW_GROWTH = 20.0, 80.0, 4.0
+_SLOW_AVERAGE = 20.0
+_SLOW_WAIT = 80.0
+_SLOW_GROWTH = 4.0
 # A young upset of ten times the task, which the fit predicts thirty times as well, leaves no time to watch it grow.
-_RUNAWAY, _RUNAWAY_EVIDENCE = 100.0, 1000.0
+_RUNAWAY = 100.0
+_RUNAWAY_EVIDENCE = 1000.0
 # A trial goes on while it halves the error, and succeeds if it has halved the RMS. A disturbance shows in the kept
 # model's misses under any policy, so if they are within the last factor of what they were, the trial has failed.
-_FALLING, _BETTER, _UNCHANGED = 2.0, 4.0, 10.0
+_FALLING = 2.0
+_BETTER = 4.0
+_UNCHANGED = 10.0
 # A matrix that is squared so often has run for longer than its discount lasts.
 _SQUARINGS = 14
 

@@ -15,7 +15,10 @@ from jaxirl._base.types import Array
 
 # How long errors are averaged, how long an expected error is remembered, the length of a trial of the learnt policy,
 # and the rest after a failed one.
-_AVERAGE, _MEMORY, TRIAL, _REST = 2.0, 10.0, 40.0, 5.0
+_AVERAGE = 2.0
+_MEMORY = 10.0
+TRIAL = 40.0
+_REST = 5.0
 # Noise alone crosses the alarm level sooner or later, so a policy that has proved itself is allowed this many times it.
 _EXCUSED = 4.0
 

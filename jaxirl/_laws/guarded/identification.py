@@ -16,11 +16,16 @@ from jaxirl._base.types import Array
 
 # Standard deviations in a sample: of the first state, of the drift of the load, and of what no model explains of an
 # output. The last grows with the error, so that a large transient never makes the fit overconfident.
-_FIRST, _DRIFT, _UNEXPLAINED = 1e-2, 1e-3, 1e-2
+_FIRST = 1e-2
+_DRIFT = 1e-3
+_UNEXPLAINED = 1e-2
 # Prediction errors of three deviations mean a changed plant. Doubt then grows by this in a sample, up to a limit.
-_SURPRISING, REOPENING, _MOST_DOUBT = 9.0, 0.02, 10.0
+_SURPRISING = 9.0
+REOPENING = 0.02
+_MOST_DOUBT = 10.0
 # Surprise is averaged at this rate in a sample, and no one sample counts for more than ten deviations.
-_SURPRISE_RATE, _MOST_SURPRISE = 0.2, 100
+_SURPRISE_RATE = 0.2
+_MOST_SURPRISE = 100
 
 
 class Belief(eqx.Module):

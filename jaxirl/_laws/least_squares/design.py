@@ -19,15 +19,18 @@ from jaxirl._scenario.schema import Section, Share
 from jaxirl._scenario.values import Count, NonNegative, Positive
 
 # Probing lasts at least so many fits, and so many radians of the bandwidth.
-_PERIODS, _PROBING_RADIANS = 6, 15
+_PERIODS = 6
+_PROBING_RADIANS = 15
 # A `Controller` goes on past the end of a run, and so does its learning.
 _FOR_EVER = np.iinfo(np.int32).max
 # Window actions add up, so this is how far, in input scales, probing walks in one radian of the bandwidth.
 _PROBE = 0.5
 # The factor on that under sensor noise, and the share of it that remains for a law that forgets.
-_GENTLER, _LASTING = 0.5, 0.02
+_GENTLER = 0.5
+_LASTING = 0.02
 # Probing counts as lost when it moves the outputs by less than this share of their noise within a window.
-_FAINT, _LONGEST_WINDOW = 0.5, 24
+_FAINT = 0.5
+_LONGEST_WINDOW = 24
 _NONLINEAR_RIDGE = 1e-2
 _RIDGE = {"float64": 1e-8, "float32": 1e-4}
 _CAUTION = 1.0

@@ -17,7 +17,9 @@ from jaxirl._plants.protocol import Plant
 from jaxirl._scenario.schema import LOOPS, LearningSettings
 
 # A fit is made about every so many radians, or before an unstable start has grown by so many powers of e.
-_RADIANS, _GROWTH, _LONGEST_PERIOD = 2.5, 3, 500
+_RADIANS = 2.5
+_GROWTH = 3
+_LONGEST_PERIOD = 500
 # The share of a response that a fit may leave unexplained.
 _POOR_FIT = 0.5
 

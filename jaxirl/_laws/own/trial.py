@@ -61,7 +61,8 @@ def user_controller(specification: Specification, wiring: Wiring) -> UserControl
 
 
 def _traits(policy: UserController) -> Plain:
-    p, q = policy.wiring.model.outputs, len(policy.wiring.tracked)
+    p = policy.wiring.model.outputs
+    q = len(policy.wiring.tracked)
     first, other = (jax.jit(UserController.init)(policy, np.uint64(key)) for key in (1, 2))
     mask = jax.tree.map_with_path(lambda path, _: states.within(path, states.WEIGHTS), first)
     weights, rest = eqx.partition(first, mask)

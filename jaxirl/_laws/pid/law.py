@@ -27,7 +27,8 @@ _DERIVATIVE_TIMES = (0, 0.3, 0.6, 1, 2, 4)
 # Of the gains with an allowed peak, so many are tried for stability.
 _MOST_TRIED = 400
 # Several loops are weakened by this factor, at most so many times.
-_WEAKER, _MOST_WEAKENINGS = 0.7, 12
+_WEAKER = 0.7
+_MOST_WEAKENINGS = 12
 _NEARLY_PI = 3.14
 
 

@@ -17,9 +17,11 @@ from jaxirl._scenario.specification import Specification
 _AIM = 0.6
 _AT_RISK = (1 + _AIM) / 2
 # The factor between two bandwidths that are tried, and the most such steps.
-_FASTER, _MOST_STEPS = 1.6, 10
+_FASTER = 1.6
+_MOST_STEPS = 10
 # The search ends after this many designs that are no better than the best, and skips runs of more samples than this.
-_PATIENCE, _MOST_SAMPLES = 2, 60_000
+_PATIENCE = 2
+_MOST_SAMPLES = 60_000
 # The most by which one output's weight is raised in one step, against the others'.
 _MOST_EMPHASIS = 2.0
 # A stated tolerance that is still at risk is worth giving up margins, down to this disk margin.

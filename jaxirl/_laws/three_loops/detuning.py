@@ -21,11 +21,16 @@ from jaxirl._scenario import usage
 from jaxirl._scenario.specification import Specification
 
 # The phase margin in degrees and the disk margin to keep, or this share of those that the loop has without its delay.
-_PHASE, _DISK, _KEPT = 45.0, 0.55, 0.85
+_PHASE = 45.0
+_DISK = 0.55
+_KEPT = 0.85
 # Noise may use this share of the allowed error. A step may ask for more than the actuator has, but not by much.
-_NOISE_SHARE, _OVERDRIVE = 0.5, 2.0
+_NOISE_SHARE = 0.5
+_OVERDRIVE = 2.0
 # Each try is so much slower than the last, or twice so if that one was over by the last factor.
-_SLOWER, _TRIES, _FAR_OVER = 0.7, 16, 4
+_SLOWER = 0.7
+_TRIES = 16
+_FAR_OVER = 4
 _MOST_SAMPLES = 4000
 # A loop this much slower than an unstable pole cannot hold it, and its design would overflow.
 _HOPELESS = 0.1

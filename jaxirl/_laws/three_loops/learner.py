@@ -60,7 +60,8 @@ class Learner(eqx.Module):
 
     def cost_matrix(self, dt: Array) -> Float[Array, "z z"]:
         """δ·diag(Q, R) in scaled units. A Q that is a vector is a diagonal, whose zeros unrolling can skip."""
-        f, m = self.layout.size, self.layout.actions
+        f = self.layout.size
+        m = self.layout.actions
         Q = self.Q if self.Q.ndim == 2 else jnp.where(jnp.eye(f, dtype=bool), self.Q, 0)
         corner = jnp.zeros((f, m), Q.dtype)
         top = jnp.concatenate([Q, corner], axis=1)
