@@ -159,7 +159,8 @@ class Graph:
 
     def counter(self) -> int:
         """The number of the present pass of the loop that is being written."""
-        return self._new((self.block,), "counter", INDEX, (), self.block)
+        key = (self.block,)
+        return self._known[key] if key in self._known else self._new(key, "counter", INDEX, (), self.block)
 
     def load(self, address: Address) -> int:
         column = address.column

@@ -21,6 +21,8 @@ from jaxirl._engine.values import Entries, Rows, Value
 
 # An array that all runs are given is left in memory if it has more rows than this.
 _LONG = 256
+# In numbers. A longer table of sines would be slower to read than to compute.
+_MOST_WAVES = 500_000
 _TYPES = {np.dtype(name) for name in ("?", "f4", "f8", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8")}
 _CALLS = {
     "jit": "jaxpr", "remat2": "jaxpr", "checkpoint": "jaxpr", "closed_call": "call_jaxpr",
@@ -76,7 +78,7 @@ class Reader(Flow):
 
     def __init__(self, own_sines: bool) -> None:
         super().__init__()
-        self.tables: list[tables.Table] = []
+        self.tables: list[tables.Table | tables.Waves] = []
         self._composed = {"sin": _sine, "cos": _cosine} if own_sines else {}
 
     def given(self, aval: Any, area: Area, number: int = 0) -> Value:
@@ -150,7 +152,7 @@ class Reader(Flow):
         if name in indexing.RULES:
             return indexing.RULES[name](self, parameters, *operands)
         if name in self._composed:
-            return self.call(self._composed[name], *operands)
+            return self._wave(name, self.entries(operands[0]))
         if name not in _OF_ENTRIES:
             raise Unsupported(f"there is no rule for the operation {name}")
         if name == "slice" and isinstance(operands[0], Rows):
@@ -158,6 +160,17 @@ class Reader(Flow):
         if name != "broadcast_in_dim" and any(math.prod(x.aval.shape) > 10 * MOST_NODES for x in equation.outvars):
             raise Unsupported("it has an array that is too large to write out")
         return _OF_ENTRIES[name](self, parameters, *map(self.entries, operands))
+
+    def _wave(self, name: str, angles: Entries) -> Value:
+        """The sine of a time is the same in all runs, so NumPy works it out once for every pass of the loop."""
+        graph = self.graph
+        passes = graph.block.length or 0
+        nodes = self.flat(angles)
+        repays = 0 < passes * len(nodes) <= _MOST_WAVES and any(graph.homes[node] is graph.block for node in nodes)
+        if not repays or not tables.is_shared(graph, [angles], graph.counter()):
+            return self.call(self._composed[name], angles)[0]
+        self.tables.append(tables.Waves(getattr(np, name), nodes, passes, len(self.shared)))
+        return self.row(self.shared_rows((passes, *angles.shape), angles.dtype), 0, graph.counter())
 
     def _inlined(self, equation: core.JaxprEqn, operands: list[Value]) -> list[Value]:
         body = equation.params[_CALLS[equation.primitive.name]]

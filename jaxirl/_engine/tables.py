@@ -27,8 +27,8 @@ def tabulated(function: Callable[..., Found], *arguments: object) -> Found:
     return jax.jit(jaxirl_table)(*arguments)
 
 
-def is_shared(graph: Graph, values: Sequence[Value]) -> bool:
-    """Whether they follow from the shared inputs by a little arithmetic."""
+def is_shared(graph: Graph, values: Sequence[Value], counter: int | None = None) -> bool:
+    """Whether they follow from the shared inputs, perhaps at the row of a loop's counter, by a little arithmetic."""
     waiting = []
     for value in values:
         if isinstance(value, Rows):
@@ -40,13 +40,59 @@ def is_shared(graph: Graph, values: Sequence[Value]) -> bool:
     while waiting:
         node = waiting.pop()
         if address := graph.addresses.get(node):
-            if address.column.area is not Area.SHARED or address.moving is not None:
+            if address.column.area is not Area.SHARED or address.moving not in (None, counter):
                 return False
-        elif graph.operations[node] not in (*NUMPY, "constant", "convert", "bitcast"):
+            continue
+        if graph.operations[node] not in (*NUMPY, "constant", "convert", "bitcast"):
             return False
         waiting += set(graph.operands[node]) - seen
         seen.update(graph.operands[node])
     return True
+
+
+class _Numbers:
+    """The value of nodes that are shared. One that moves with a loop has a value for each of its `passes`."""
+
+    def __init__(self, graph: Graph, shared: Sequence[np.ndarray], passes: int = 0) -> None:
+        self._graph = graph
+        self._shared = shared
+        self._passes = np.arange(passes)
+        self.of_node = functools.cache(self._of_node)
+
+    def _of_column(self, column: Column) -> np.ndarray:
+        return self._shared[cast(int, column.array)].reshape(-1, column.width)[:, column.place]
+
+    def _of_node(self, node: int) -> np.ndarray:
+        graph = self._graph
+        if node in graph.addresses:
+            column, first, moving, step = graph.addresses[node]
+            return self._of_column(column)[first if moving is None else first + step * self._passes]
+        if node in graph.constants:
+            return graph.constants[node]
+        return computed(graph.operations[node], graph.dtypes[node], *map(self.of_node, graph.operands[node]))
+
+    def of_value(self, value: Value) -> np.ndarray:
+        if isinstance(value, Rows):
+            columns = [self._of_column(each)[value.first :: value.step] for each in value.columns.flat]
+            found = np.transpose([each[: value.length] for each in columns])
+        else:
+            found = value.data if value.known else np.array([*map(self.of_node, value.data.flat)])
+        return found.astype(value.dtype).reshape(value.shape)
+
+
+@dataclasses.dataclass
+class Waves:
+    """The sines or cosines of some nodes in each pass of a loop. They are the shared array of the number `first`."""
+
+    function: np.ufunc
+    nodes: list[int]
+    passes: int
+    first: int
+
+    def results(self, graph: Graph, shared: Sequence[np.ndarray]) -> list[np.ndarray]:
+        numbers = _Numbers(graph, shared, self.passes)
+        with np.errstate(invalid="ignore"):
+            return [self.function(np.stack([np.broadcast_to(numbers.of_node(x), self.passes) for x in self.nodes], 1))]
 
 
 @dataclasses.dataclass
@@ -64,32 +110,12 @@ class Table:
         shapes = [jax.ShapeDtypeStruct(each.shape, each.dtype) for each in self.operands]
         return _COMPILED.setdefault((digest(plain, *shapes), *shapes), jax.jit(plain))
 
-    def operand_values(self, graph: Graph, shared: Sequence[np.ndarray]) -> list[np.ndarray]:
-        def numbers(column: Column) -> np.ndarray:
-            return shared[cast(int, column.array)].reshape(-1, column.width)[:, column.place]
-
-        @functools.cache
-        def number(node: int) -> np.ndarray:
-            if node in graph.addresses:
-                return numbers(graph.addresses[node].column)[graph.addresses[node].first]
-            if node in graph.constants:
-                return graph.constants[node]
-            return computed(graph.operations[node], graph.dtypes[node], *map(number, graph.operands[node]))
-
-        def whole(value: Value) -> np.ndarray:
-            if isinstance(value, Rows):
-                found = np.transpose(
-                    [numbers(x)[value.first :: value.step][: value.length] for x in value.columns.flat]
-                )
-            else:
-                found = value.data if value.known else np.array([*map(number, value.data.flat)])
-            return found.astype(value.dtype).reshape(value.shape)
-
-        return [*map(whole, self.operands)]
+    def results(self, graph: Graph, shared: Sequence[np.ndarray]) -> list[np.ndarray]:
+        return self.function(*map(_Numbers(graph, shared).of_value, self.operands))
 
 
-def evaluate(tables: Sequence[Table], graph: Graph, shared: list[np.ndarray]) -> None:
+def evaluate(tables: Sequence[Table | Waves], graph: Graph, shared: list[np.ndarray]) -> None:
     """Fill in their results."""
     for table in tables:
-        found = table.function(*table.operand_values(graph, shared))
+        found = table.results(graph, shared)
         shared[table.first : table.first + len(found)] = map(np.asarray, found)

@@ -115,6 +115,22 @@ def test_every_operation(dtype, x64):
     compared(each_by_itself(SMOOTH + ROUGH), shared, np.array(runs), 1e4 * np.finfo(dtype).eps)
 
 
+@pytest.mark.parametrize("reverse", [False, True])
+def test_sines_that_all_runs_share_in_a_loop(reverse, x64):
+    def waves(shared, own):
+        rates, times = shared
+
+        def step(total, time):
+            return 0.9 * total + own * jnp.sin(rates * time) + jnp.cos(rates * time + own) * jnp.cos(rates), None
+
+        return lax.scan(step, own, times[::2], reverse=reverse)[0]
+
+    rates, *runs = np.random.default_rng(2).normal(size=(7, 3, 3))
+    shared = rates, np.linspace(0, 50, 600)
+    compared(waves, shared, np.array(runs), 1e-12)
+    assert len(running.prepared(waves, shared, np.array(runs)).code.program._reader.tables) == 1
+
+
 def test_the_programs_use_every_rule(x64):
     def every(a):
         return each_by_itself(SMOOTH + ROUGH)(a, a)

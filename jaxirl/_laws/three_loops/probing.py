@@ -26,6 +26,8 @@ class Probing(eqx.Module):
             shape = random.uniform(key, sample, len(self.amplitude)).astype(dt.dtype)
         else:
             phases = random.uniform(key, np.int32(0), self.frequencies.size).reshape(self.frequencies.shape)
-            angles = 2 * jnp.pi * self.frequencies * time + jnp.pi * phases.astype(dt.dtype)
-            shape = jnp.mean(jnp.sin(angles), axis=1)
+            phases = jnp.pi * phases.astype(dt.dtype)
+            angles = 2 * jnp.pi * self.frequencies * time
+            # In this form each sine depends on the time alone or on the run alone, and is computed once.
+            shape = jnp.mean(jnp.sin(angles) * jnp.cos(phases) + jnp.cos(angles) * jnp.sin(phases), axis=1)
         return self.amplitude * jnp.where(time + dt / 2 < self.duration, 1, self.floor) * shape
