@@ -1,8 +1,8 @@
 """The long mode of the tests that search. It prints whatever it finds, and exits with 1 if there is anything.
 
-    python scripts/search.py [loops] [signing] [continuous] [changes] [keys] [--count 2000] [--first 0]
+    python scripts/search.py [loops] [signing] [forms] [continuous] [changes] [keys] [--count 2000] [--first 0]
 
-`loops` takes COUNT random loops, `signing` a quarter as many, and `continuous` and `changes` a twentieth
+`loops` takes COUNT random loops, `signing` and `forms` a quarter as many, and `continuous` and `changes` a twentieth
 as many. `keys` takes every key under every law. It needs the `test` extra.
 """
 
@@ -21,6 +21,7 @@ import schema_walk  # noqa: E402
 CHECKS: dict[str, tuple[Callable[[int], list[str]], int]] = {
     "loops": (random_loops.against_python_control, 1),
     "signing": (random_loops.signing_off, 4),
+    "forms": (random_loops.forms_and_disturbances, 4),
     "continuous": (random_loops.against_the_continuous_loop, 20),
     "changes": (random_loops.changes_that_must_not_matter, 20),
 }

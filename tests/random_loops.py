@@ -211,6 +211,59 @@ def signing_off(seed):
     return complaints
 
 
+def _random_controller(form, generator):
+    """Its settings, and its transfer functions from the two outputs and the reference."""
+    a, b, c, d = 10 ** generator.uniform(-1.3, 0, 4)
+    s = control.tf("s")
+    if form == "cascade":
+        outer, inner = a + b / s / 10, c + d / s
+        settings = {"kp": a, "ki": b / 10, "inner": {"measures": 1, "kp": c, "ki": d}}
+        return settings, [-inner * outer, -inner, inner * outer]
+    if form == "feedback":
+        return {"K": [[a, b]], "kr": c, "ki": d / 5}, [-a - d / 5 / s, -b + 0 * s, c + d / 5 / s]
+    settings = {"A": [[-a]], "B": [[-b, -c, b]], "C": [[1]], "D": [[-d, 0, 0]], "reads": "outputs and reference"}
+    return settings, [-b / (s + a) - d, -c / (s + a), b / (s + a)]
+
+
+def _random_disturbance(kind, generator, dt):
+    """Its settings, and its value as a function of time. It changes its course only at samples."""
+    start = dt * generator.integers(50, 150)
+    settings = {"kind": kind, "amplitude": 0.2, "start": start}
+    if kind == "table":
+        time, values = 20 * dt * np.arange(5), np.r_[0, generator.normal(size=4)]
+        return settings | {"time": time, "values": values}, lambda t: 0.2 * np.interp(t - start, time, values)
+    if kind == "ramp":
+        return settings, lambda t: 0.2 * (t - start).clip(0)
+    frequency = generator.uniform(0.005, 0.08) / dt
+    return settings | {"frequency": frequency}, lambda t: 0.2 * np.sin(2 * np.pi * frequency * (t - start).clip(0))
+
+
+def forms_and_disturbances(seed):
+    """Each form of controller on two outputs, under each shape of disturbance at each place."""
+    loop, generator = random_loop(seed, inputs=2, delays=(0, 0)), np.random.default_rng([seed, 4])
+    dt, entering = loop.dt, generator.normal(size=(4, 1))
+    controller, paths = _random_controller(("cascade", "feedback", "linear")[seed % 3], generator)
+    disturbance, value = _random_disturbance(("sine", "ramp", "table")[(seed + seed // 3) % 3], generator, dt)
+    place = (seed + seed // 9) % 3
+    data = loop.data(B=loop.B[:, :1]) | {"controller": controller}
+    data["disturbances"] = [disturbance | {"enters": ("input", "output", entering)[place]}]
+    found = jaxirl.run(data, tracked_outputs=[0]).data.y.values
+
+    plant = control.c2d(control.ss(loop.A, np.hstack([loop.B[:, :1], entering]), loop.C, 0), dt)
+    paths = [control.ss(control.c2d(each, dt, "tustin")) for each in paths]
+    states, x, expected = [np.zeros(each.nstates) for each in paths], np.zeros(4), []
+    for time in dt * np.arange(STEPS):
+        held = value(time + dt / 2)
+        expected.append(loop.C @ x + (place == 1) * value(time))
+        seen = [*expected[-1], 1.0]
+        u = sum(each.output(time, z, [v])[0] for each, z, v in zip(paths, states, seen, strict=True))
+        states = [each.dynamics(time, z, [v]) for each, z, v in zip(paths, states, seen, strict=True)]
+        x = plant.dynamics(time, x, [u + (place == 0) * held, (place == 2) * held])
+    sizes = np.maximum.accumulate(np.abs(expected).max(axis=1)) + 1
+    difference = (np.abs(found - expected).max(axis=1) / sizes)[sizes < 1e3].max()
+    return [] if difference < 1e-6 else [f"the outputs differ by {difference} under {controller} and {disturbance}"]
+
+
 def against_the_continuous_loop(seed):
     """With no sample time given, a loop that is unstable in continuous time must not pass."""
     loop = random_loop(seed, fastest=400.0, inputs=1, delays=(0, 0))

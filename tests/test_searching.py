@@ -58,3 +58,8 @@ def test_twin_loops_with_one_repeated_pole():
 @pytest.mark.parametrize("seed", range(6))
 def test_requirements_for_signing_off_on_random_loops(seed):
     assert random_loops.signing_off(seed) == []
+
+
+@pytest.mark.parametrize("seed", [0, 4, 8, 10, 14])
+def test_forms_of_controller_under_shaped_disturbances_on_random_loops(seed):
+    assert not random_loops.forms_and_disturbances(seed)

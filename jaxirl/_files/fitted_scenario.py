@@ -46,7 +46,7 @@ def _plant(fitted: Fitted) -> Iterator[str]:
         for key, values in zip(entries, (num, den, [f"abs({each[-1]})" for each in names]), strict=True):
             entries[key].append(list(values))
     yield "[plant]"
-    yield "# Signals are deviations from where the logs began. A dead time that is drawn under zero is reflected."
+    yield from _comment(f"{fitted.origin} A dead time that is drawn under zero is reflected.")
     for key, table in entries.items():
         yield f"{key} = {_text(table[0][0] if len(fitted.inputs) == len(fitted.outputs) == 1 else table)}"
     yield f"inputs = {_text([*map(one_line, fitted.inputs)])}"

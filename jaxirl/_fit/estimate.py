@@ -61,6 +61,11 @@ class Estimate:
         return np.hstack(columns)
 
     @property
+    def offset(self) -> float:
+        """The output at rest, under the inputs from before the log."""
+        return float(self.linear[sum(map(len, self.numerators().values()))])
+
+    @property
     def point(self) -> np.ndarray:
         return np.concatenate(list(self.shapes.values()))
 

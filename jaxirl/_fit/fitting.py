@@ -61,6 +61,17 @@ class Fitted:
         is_single = len(self.inputs) == len(self.outputs) == 1
         return number.name if is_single else "{}_y{}_u{}".format(number.name, *number.path)
 
+    @property
+    def origin(self) -> str:
+        """What zero stands for in the model, as a sentence."""
+        inputs = np.mean([log.before for log in self.logs], axis=0)
+        outputs = [np.mean([each.offset for each in of_output]) for of_output in self.estimates]
+        levels = zip([*self.inputs, *self.outputs], [*inputs, *outputs], strict=True)
+        return (
+            f"The model's signals are deviations from {', '.join(f'{name} = {x:.4g}' for name, x in levels)}. So are "
+            "its reference, any limits, and the signals of a controller that is exported from it."
+        )
+
     def band(self, output: int, log: int) -> np.ndarray:
         """The 2.5% and 97.5% quantiles of the output, over plants that are drawn as the scenario draws them."""
         estimate = self.estimates[output][log]

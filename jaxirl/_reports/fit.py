@@ -74,7 +74,7 @@ class FitView(View):
             scope = (
                 f"The intervals are for the next test, from the scatter of these {len(logs)}. More logs narrow them."
             )
-        return [scope, *(note for log in logs for note in log.notes), _ELSEWHERE]
+        return [scope, self.fitted.origin, *(note for log in logs for note in log.notes), _ELSEWHERE]
 
     def _verdict(self) -> str:
         percents = self._percents()

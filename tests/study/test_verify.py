@@ -17,14 +17,20 @@ KNOWN = {
     "uncertainty": {"parameters": {"K": {"between": [0.25, 0.5]}}},
     "requirements": {"share": 0.9, "confidence": 0.9},
 }
-LANDAU = """
+# The controller S·u = T·r − R·y was found by a random search on these three plants.
+R = [0.1329, -0.4851, 0.3733, -0.0397, 0.0016, -0.0227, 0.1076]
+S = [1.0, -0.6971, -0.3809, 0.441, -0.2428, -0.2943, 0.1741]
+T = [0.0679, 0, 0, 0, 0, 0, 0]
+LANDAU = f"""
 [plant]
 num = [0.28261, 0.50666]
 den = [1, -1.41833, 1.58939, -1.31608, 0.88642]
 dt = 0.05
 [controller]
-kp = 0.0
-ki = 0.25
+reads = "outputs and reference"
+num = [[{[-each for each in R]}, {T}]]
+den = [[{S}, {S}]]
+dt = 0.05
 [uncertainty]
 spread = 0
 [requirements]
@@ -35,10 +41,10 @@ delay_margin = 0.04
 name = "no load"
 [[cases]]
 name = "half <load>"
-set = { "plant.num" = [0.10276, 0.18123], "plant.den" = [1, -1.99185, 2.20265, -1.84083, 0.89413] }
+set = {{ "plant.num" = [0.10276, 0.18123], "plant.den" = [1, -1.99185, 2.20265, -1.84083, 0.89413] }}
 [[cases]]
 name = "full load"
-set = { plant.num = [0.06408, 0.10407], plant.den = [1, -2.09679, 2.31962, -1.93353, 0.87129] }
+set = {{ plant.num = [0.06408, 0.10407], plant.den = [1, -2.09679, 2.31962, -1.93353, 0.87129] }}
 """
 
 
@@ -88,18 +94,22 @@ def test_landaus_three_loads_from_the_command_line(tmp_path, capsys, monkeypatch
 
     monkeypatch.chdir(tmp_path)
     (tmp_path / "landau.toml").write_text(LANDAU)
-    assert execute(["verify", "landau.toml", "--json", "--out", "out", "--junit", "gate.xml"]) == 3
+    assert execute(["verify", "landau.toml", "--json", "--no-plots"]) == 0
     cases = json.loads(capsys.readouterr().out)["cases"]
+    assert [(case["verdict"], case["runs"]) for case in cases] == [("pass", 1)] * 3
     plant = control.tf([0.06408, 0.10407], [1, -2.09679, 2.31962, -1.93353, 0.87129], 0.05)
-    loop = control.feedback(plant * control.c2d(control.tf(0.25, [1, 0]), 0.05, "tustin"))
-    rise = control.step_info(loop, T=np.arange(2000) * 0.05)["RiseTime"]
-    assert cases[2]["requirements"]["rise_time"] == {"failures": 1, "worst": pytest.approx(rise, abs=0.05)}
-    assert [(case["verdict"], case["runs"]) for case in cases] == [("fail", 1)] * 3
+    loop = control.feedback(plant * control.tf([1, *T[1:]], S, 0.05), control.tf(R, [1, *T[1:]], 0.05)) * T[0]
+    step = control.step_info(loop, T=np.arange(2000) * 0.05)
+    found = {name: each["worst"] for name, each in cases[2]["requirements"].items() if "worst" in each}
+    assert [found["rise_time"], found["overshoot"]] == pytest.approx([step["RiseTime"], step["Overshoot"]], abs=0.05)
+
+    stricter = ["--set", "delay_margin=0.1", "--json", "--out", "out", "--junit", "gate.xml"]
+    assert execute(["verify", "landau.toml", *stricter]) == 3
+    assert [case["verdict"] for case in json.loads(capsys.readouterr().out)["cases"]] == ["fail", "pass", "pass"]
     assert [test.get("name") for test in xml.parse("gate.xml").iter("testcase")][1] == "half <load>"
     assert "half &lt;load&gt;" in (tmp_path / "out/report.html").read_text()
-    assert execute(["replay", "out", "--cell", "2", "--json", "--no-plots"]) == 0
-    assert json.loads(capsys.readouterr().out)["requirements"]["rise_time"]["value"] == pytest.approx(rise, abs=0.05)
-    assert execute(["verify", "landau.toml", "--no-plots", "--set", "rise_time=20"]) == 0
+    assert execute(["replay", "out", "--json", "--no-plots"]) == 0
+    assert json.loads(capsys.readouterr().out)["requirements"]["delay_margin"]["met"] is False
 
 
 def test_what_a_case_sets_is_felt_or_refused(tmp_path):
