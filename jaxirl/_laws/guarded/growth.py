@@ -40,6 +40,8 @@ _RUNAWAY_EVIDENCE = 1000.0
 _FALLING = 2.0
 _BETTER = 4.0
 _UNCHANGED = 10.0
+# A trial also ends once it has been judged so often to be getting nowhere.
+_STALLS = 2
 # A matrix that is squared so often has run for longer than its discount lasts.
 _SQUARINGS = 14
 
@@ -50,6 +52,7 @@ class Upset(eqx.Module):
     Attributes:
         checkpoint: the age at which `earlier` was noted. That is done whenever the age has doubled.
         lagged: the peak of a little while ago.
+        is_excused: whether it took the place of a young one, as a second load does that comes soon after the first.
     """
 
     age: Float[Array, ""]
@@ -57,15 +60,18 @@ class Upset(eqx.Module):
     lagged: Float[Array, ""]
     checkpoint: Float[Array, ""]
     earlier: Float[Array, ""]
+    is_excused: Bool[Array, ""]
 
     def jumps(self, miss: Array) -> Array:
-        return (self.age > _MATURE) & (miss > _JUMP * self.lagged)
+        """Whether to take this for a further upset. A young one that grows too fast gets that excuse once."""
+        return jnp.where(self.age > _MATURE, miss > _JUMP * self.lagged, ~self.is_excused & self.outgrown_by(miss))
 
     def outgrown_by(self, miss: Array) -> Array:
         allowed = _LATE + _EARLY / jnp.where(self.checkpoint > 0, self.checkpoint, 1)
         return (self.checkpoint > 0) & (miss > allowed**2 * self.earlier)
 
     def after(self, miss: Array, is_over: Array, pace: Array) -> Self:
+        cut_short = (self.age <= _MATURE) & self.jumps(miss)
         age = jnp.where(is_over, 0, self.age + pace)
         peak = jnp.where(is_over, miss, jnp.maximum(self.peak, miss))
         has_doubled = (age >= 2 * self.checkpoint) & (age >= _FIRST_SAMPLES * pace)
@@ -76,6 +82,7 @@ class Upset(eqx.Module):
             lagged=self.lagged + jnp.minimum(pace / _JUMP_TIME, 1) * (peak - self.lagged),
             checkpoint=jnp.where(is_over, 0, jnp.where(has_doubled, age, self.checkpoint)),
             earlier=jnp.where(has_doubled, peak, self.earlier),
+            is_excused=jnp.where(is_over, cut_short, self.is_excused),
         )
 
 
@@ -107,6 +114,7 @@ class GrowthWatch(Watch):
         has_passed: whether any ever did.
         miss_to_beat: the kept model's miss when the trial began.
         last_judged: the error at the trial's last judgement.
+        stalls: how many of its judgements found that the error had stopped falling.
     """
 
     on_trial: Bool[Array, ""]
@@ -117,6 +125,7 @@ class GrowthWatch(Watch):
     calm_for: Float[Array, ""]
     miss_to_beat: Float[Array, ""]
     last_judged: Float[Array, ""]
+    stalls: Float[Array, ""]
 
 
 class GrowthGuard(Guard):
@@ -134,11 +143,12 @@ class GrowthGuard(Guard):
             on_trial=no,
             passed=no,
             has_passed=no,
-            upset=Upset(zero, zero, zero, zero, zero),
+            upset=Upset(zero, zero, zero, zero, zero, no),
             drift=Drift(zero, zero, zero),
             calm_for=zero,
             miss_to_beat=zero,
             last_judged=zero,
+            stalls=zero,
         )
 
     def is_fitting(self, watch: GrowthWatch) -> Array:
@@ -160,7 +170,8 @@ class GrowthGuard(Guard):
         levelled = judged & ~(failing & (_FALLING * error < watch.last_judged))
         better = ~failing | ((_BETTER * error < watch.to_beat) & (_BETTER * miss < watch.miss_to_beat))
         passed = levelled & better & stable
-        ends = passed | (levelled & (miss < _UNCHANGED * watch.miss_to_beat))
+        stalls = jnp.where(levelled, watch.stalls + 1, watch.stalls)
+        ends = passed | (levelled & (miss < _UNCHANGED * watch.miss_to_beat)) | (stalls >= _STALLS)
         on_trial = (watch.on_trial | takes_over) & ~ends
         has_passed = watch.has_passed | passed
 
@@ -172,6 +183,7 @@ class GrowthGuard(Guard):
             on_trial=on_trial,
             passed=passed,
             has_passed=has_passed,
+            stalls=jnp.where(ends, 0, stalls),
             upset=upset,
             drift=drift,
             to_beat=jnp.where(takes_over, error, watch.to_beat),
