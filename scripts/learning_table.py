@@ -139,6 +139,12 @@ def shapes(name: str) -> Iterator[tuple[str, jaxirl.Scenario]]:
         for kind, shape in kinds.items():
             disturbance = {"enters": enters, "kind": kind, "amplitude": size} | shape
             yield f"{kind} at the {enters}", calm.set(disturbances=[disturbance])
+    for radians in (2, 5, 9):
+        second = {"amplitude": -10 * np.array(given["load"]), "start": kinds["step"]["start"] + radians / bandwidth}
+        yield (
+            "a large load after a small one",
+            calm.set(disturbances=[kinds["step"] | {"amplitude": given["load"]}, second]),
+        )
 
 
 def shaped(only: list[str]) -> None:

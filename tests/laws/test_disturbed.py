@@ -26,6 +26,15 @@ def test_guarded_leaves_a_disturbed_loop_alone(declared):
     assert (data.spectral_radius < 1).all()
 
 
+def test_guarded_does_not_take_a_large_load_soon_after_a_small_one_for_growth():
+    loads = [{"amplitude": 0.1, "start": 150}, {"amplitude": -2, "start": 155}]
+    sweep = {"law": ["frozen", "guarded"], "disturbances.1.start": [152, 155, 159]}
+    data = jaxirl.study(
+        plant=TROLLEY, spread=0.05, disturbances=loads, **TIMING, runs=8, sweep=sweep, progress=False
+    ).data
+    np.testing.assert_allclose(*data.overall_rmse.values, rtol=1e-6)
+
+
 def test_guarded_still_rescues_a_wrong_model_under_a_load():
     wrong = {"uncertainty.parameters.B": {"relative": 19.0, "distribution": "log-uniform"}}
     scenario = jaxirl.Scenario(plant=TROLLEY, process_noise=1e-3, load=0.5, load_time=150, **TIMING).set(wrong)
