@@ -162,7 +162,7 @@ class GrowthGuard(Guard):
         failing = watch.error > self.alarm_level(watch)
         watch = self._followed(watch, seen, failing)
         stable = is_stable(seen.closed)
-        takes_over = ~watch.on_trial & failing & self._keeps_growing(watch) & stable
+        takes_over = ~watch.on_trial & failing & self._keeps_growing(watch, seen) & stable
 
         error = watch.error
         miss = watch.evidence[0]
@@ -205,11 +205,12 @@ class GrowthGuard(Guard):
             drift=watch.drift.after(unexpected, self.alarm_level(watch), jumps, self.pace),
         )
 
-    def _keeps_growing(self, watch: GrowthWatch) -> Array:
+    def _keeps_growing(self, watch: GrowthWatch, seen: Seen) -> Array:
         miss, fit_miss = watch.evidence
         outgrown = watch.upset.outgrown_by(miss) & (miss > self.evidence * fit_miss)
         runs_away = (watch.error > _RUNAWAY * (1 + watch.expected)) & (miss > _RUNAWAY_EVIDENCE * fit_miss)
-        return outgrown | (runs_away & (watch.upset.age < _CALM)) | watch.drift.creeps
+        is_young_and_rising = (watch.upset.age < _CALM) & (seen.error > watch.error)
+        return outgrown | (runs_away & is_young_and_rising) | watch.drift.creeps
 
 
 def is_stable(closed: Float[Array, "f f"]) -> Bool[Array, ""]:
