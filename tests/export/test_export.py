@@ -46,7 +46,7 @@ class Soft:
 CASES = {
     **{law: {"plant": TWO, "law": law} for law in ("projection", "robust-projection", "guarded", "lqg", "pid")},
     **{f"{law}, one input": {"plant": ONE, "law": law} for law in ("projection", "frozen")},
-    "least-squares": {"plant": ONE, "law": "least-squares"},
+    "least-squares": {"plant": ONE, "law": "least-squares", "window": 3},
     "mrac": {"plant": ONE | {"C": [[0, 1], [1, 0]]}, "law": "mrac", "input_delay": 0.0, "mrac_rate": 0.01},
     "standard": {"plant": TWO, "controller": {"kp": 0.5, "ti": 1.0, "td": 0.1, "setpoint_weight": 0.5}},
     "cascade": {"plant": ONE, "controller": PI | {"inner": PI | {"measures": 1}}},

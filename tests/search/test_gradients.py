@@ -65,7 +65,7 @@ def test_gradients_match_central_differences(case, x64):
 
 @pytest.mark.parametrize("law", ["projection", "least-squares"])
 def test_failed_runs_put_no_nan_in_a_batchs_gradient(law, x64):
-    simulation = jaxirl.Scenario(plant=MOTOR, law=law, saturation=11, duration=15, dt=0.05).build()
+    simulation = jaxirl.Scenario(plant=MOTOR, law=law, saturation=11, duration=15, dt=0.05, window=4).build()
     # A run that saturates, one that overflows, and one whose signals are all zero.
     poles, sizes = jnp.array([-10.0, 300.0, -10.0]), jnp.array([1.0, 1.0, 0.0])
 
