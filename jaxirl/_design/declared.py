@@ -47,7 +47,7 @@ class Declared:
     @property
     def fastest_wave(self) -> float:
         """Of the disturbances, in rad/s."""
-        waves = [float(each.frequency) for each in self.disturbances if each.kind in ("sine", "square")]
+        waves = [float(each.frequency) for each in self.disturbances if each.is_wave]
         return 2 * np.pi * max(waves, default=0)
 
     @property
@@ -89,7 +89,7 @@ def declared_in(settings: Settings, plants: Plants) -> Declared:
 
 def shown_in(disturbance: Disturbance) -> float:
     """How long it takes to show all that it does."""
-    if disturbance.kind in ("sine", "square"):
+    if disturbance.is_wave:
         return _PERIODS / float(disturbance.frequency)
     return 0.0 if disturbance.time is None else float(disturbance.time[-1])
 

@@ -285,11 +285,10 @@ def choose_model(logs: list[Series], inputs: int, wanted: Wanted, output: str) -
 def _require_explained(estimate: Estimate, output: str) -> None:
     """Beside a model in which the output only drifts by itself."""
     series = estimate.series
-    driven = sum(map(len, estimate.numerators().values()))
     # Its own poles could ring as the input does, so the start here only decays.
     rest = np.exp(-np.outer(series.time / series.time[-1], _DECAYS if estimate.model.moving_start else _DECAYS[:1]))
     gained = _surprise(series.y - rest @ solved(rest, series.y), rest) - _surprise(estimate.error, estimate.jacobian)
-    if gained < _EXPLAINS + (driven + len(estimate.point)) * math.log(len(series.y)) / 2:
+    if gained < _EXPLAINS + (estimate.driven + len(estimate.point)) * math.log(len(series.y)) / 2:
         raise InputError(
             f"{series.log.name}: the input explains nothing of {output} that noise or drift would not. Check that "
             f"{option('input')} and {option('output')} name the right columns, or repeat the test with larger moves."

@@ -61,9 +61,14 @@ class Estimate:
         return np.hstack(columns)
 
     @property
+    def driven(self) -> int:
+        """How many numbers of `linear` belong to the inputs."""
+        return sum(map(len, self.numerators().values()))
+
+    @property
     def offset(self) -> float:
         """The output at rest, under the inputs from before the log."""
-        return float(self.linear[sum(map(len, self.numerators().values()))])
+        return float(self.linear[self.driven])
 
     @property
     def point(self) -> np.ndarray:

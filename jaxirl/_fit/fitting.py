@@ -96,7 +96,7 @@ def _predicted(plant: Pooled, output: int, model: Model, series: Series) -> Pred
         for i, (numerator, shape) in parts.items()
     )
     estimate = Estimate(model, series, {number: shape for number, (_, shape) in parts.items()})
-    free = estimate.columns[:, sum(map(len, estimate.numerators().values())) :]
+    free = estimate.columns[:, estimate.driven :]
     rows = slice(None) if free.shape[1] > 1 else slice(max(len(series.y) // 20, 5))
     return Prediction(series, driven + free @ solved(free[rows], (series.y - driven)[rows]))
 

@@ -69,8 +69,8 @@ class ClosedLoop(eqx.Module):
         plant = self.final_plant
         first = jnp.stack([plant.measure(times[i], x[i], u[i]) for i in range(len(x))])
         y = jnp.concatenate([first[None], plant.between(times, dt, x, jnp.broadcast_to(u, (PARTS, *u.shape)))])
-        imperfections = self.simulation.imperfections.quiet()
-        if not any(each.place == "outputs" and each.kind in ("sine", "square") for each in imperfections.disturbances):
+        imperfections = self.simulation.imperfections
+        if not any(each.place == "outputs" and each.is_wave for each in imperfections.disturbances):
             return y
         moments = times + dt * np.linspace(0, 1, len(y), dtype=dt.dtype)[:, None]
         silence = tuple(jnp.zeros_like(x.amplitude) if x.kind == "noise" else None for x in imperfections.disturbances)

@@ -74,14 +74,17 @@ def _disturbance(key: str, given: DisturbanceSettings, settings: Settings, plant
     # A reference is moved to time 0 if its first row comes late, but a disturbance is often meant to come late.
     time = given.time.reshape(-1) if 0 <= given.time.min() < _RUNNING_CLOCK else found.time
     moving = np.flatnonzero(found.values.any(axis=1))
-    quiet_for = np.inf if not len(moving) else time[moving[0] - 1] if moving[0] else 0.0
+    quiet_for = np.inf
+    if len(moving):
+        quiet_for = time[moving[0] - 1] if moving[0] else 0.0
     return dataclasses.replace(found, time=time, quiet_for=np.asarray(quiet_for))
 
 
 def longest_sample(disturbance: Disturbance) -> float:
     """In seconds, for a wave to be simulated well."""
-    is_wave = disturbance.kind in ("sine", "square")
-    return _FASTEST_WAVE[disturbance.place] / abs(float(disturbance.frequency)) if is_wave else math.inf
+    if not disturbance.is_wave:
+        return math.inf
+    return _FASTEST_WAVE[disturbance.place] / abs(float(disturbance.frequency))
 
 
 def require_slow_waves(disturbances: tuple[Disturbance, ...], dt: float) -> None:
