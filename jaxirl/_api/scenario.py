@@ -45,7 +45,7 @@ class Scenario(Printable):
         settings: any others by short name, as in `noise=0.01`; see `set`.
 
     Example:
-        >>> oven = jaxirl.Scenario(plant=([2], [20, 1]), dead_time=4.0, law="guarded", noise=0.01)
+        >>> oven = jaxirl.Scenario(plant=([2], [20, 1]), dead_time=4.0, law="frozen", noise=0.01)
         >>> oven.set(duration=600).to_dict()["simulation"]
         {'duration': 600}
     """

@@ -47,7 +47,7 @@ class ScenarioOptions:
     reference: str | None = None
     "step, ramp, sine, square, paper, or a table file."
     law: str | None = None
-    "A learning law, such as projection (the default) or guarded; or a baseline, such as frozen or pid."
+    "A learning law, such as projection (the default) or least-squares; or a baseline, such as frozen or pid."
     controller: str | None = None
     "Your own controller's file, in place of a law. For a PID use --set controller.kp=VALUE, and ki and kd."
     noise: float | None = None

@@ -46,7 +46,7 @@ stable = true
 # settling_time = 100.0          # seconds
 
 [learning]
-law = "projection"               # the paper's law; or robust-projection, guarded, least-squares or frozen
+law = "projection"               # the paper's law; or robust-projection, least-squares or frozen
 
 # To try your own PID, remove the law above and fill this in. `jaxirl compare` sets it beside the others.
 # [controller]

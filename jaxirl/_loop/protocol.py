@@ -210,7 +210,7 @@ class Policy(eqx.Module):
         return "Change the law's settings."
 
     def against_instability(self) -> str:
-        return f"It fails without learning too. Change {self.speed}, or try the guarded law."
+        return f"It fails without learning too. Change {self.speed}, or improve the model."
 
     # How it is tuned.
 

@@ -57,7 +57,7 @@ class FittingLoops(ThreeLoops):
         if cast(LeastSquares, self.model_following.law).faint:
             advice.append(
                 "The probing is faint beside the sensor noise, so the outputs can stray far before the fit is sound. "
-                "The guarded law avoids that."
+                "A start that is designed from a model avoids that."
             )
         return Diagnosis(facts, advice=advice)
 
