@@ -27,6 +27,25 @@ from jaxirl._scenario.paper import paper_example
 from jaxirl._scenario.specification import Code, Specification
 from jaxirl._scenario.values import plain
 
+# The keys that say what a plant, a model, a controller or a reference is, and those that only describe it.
+_DEFINING = {
+    *"ABCDK",
+    "num",
+    "den",
+    "roots",
+    "file",
+    "example",
+    "function",
+    "kp",
+    "ki",
+    "kd",
+    "ti",
+    "td",
+    "kind",
+    "values",
+}
+_NAMING = {"name", "time", "time_column", "columns"}
+
 
 @dataclasses.dataclass
 class Draft:
@@ -50,26 +69,40 @@ class Draft:
         data, notes = scenarios.read_scenario(Path(source))
         return cls(data, notes=notes)
 
-    def _replace(self, section: str, given: Plain, had_code: object) -> None:
-        """A stored scenario that gets its function back keeps its own settings."""
+    def replace(self, section: str, given: Plain, had_code: object = None) -> None:
+        """Put an argument in the place of a section. No key of that section is dropped without a word."""
         stored = self.data.get(section, {})
-        self.data[section] = given | stored if "function" in given and "function" in stored and not had_code else given
+        if not isinstance(stored, dict):
+            raise InputError(f"{section} must be a table of settings, as in [{section}].")
+        if "function" in given and "function" in stored and not had_code:
+            self.data[section] = given | stored  # A stored scenario gets its function back.
+            return
+        if section != "reference" and not _DEFINING & set(stored):
+            # The section only adds to a system, as a dead time does, and the argument is that system.
+            self.data[section] = stored | given
+            lost = [key for key in stored if self.data[section][key] != stored[key]]
+        else:
+            self.data[section] = given
+            lost = [key for key in stored if key not in given and key not in _DEFINING and key not in _NAMING]
+        if lost:
+            keys = ", ".join(f"{section}.{key}" for key in lost)
+            self.notes = [*self.notes, f"Not used: {keys}. The {section} that was given apart replaces the scenario's."]
 
     def set_plant(self, plant: PlantSource) -> None:
-        self._replace(
-            "plant", sources.plant_settings("plant", plant), self.code.get("dynamics") or self.code.get("matrices")
-        )
+        had_code = self.code.get("dynamics") or self.code.get("matrices")
+        self.replace("plant", sources.plant_settings("plant", plant), had_code)
         own = vars(plant) if isinstance(plant, NonlinearPlant | ParametricPlant) else {}
         self.code |= {"dynamics": own.get("dynamics"), "output": own.get("output"), "matrices": own.get("function")}
 
     def set_controller(self, controller: ControllerSource) -> None:
         given, function = sources.controller_settings(controller)
-        self._replace("controller", given, self.code.get("controller") is not None)
+        self.replace("controller", given, self.code.get("controller") is not None)
         self.code["controller"] = function
         self.data.get("learning", {}).pop("law", None)
 
     def set_reference(self, reference: ReferenceSource) -> None:
-        self.data["reference"], self.code["reference"] = sources.reference_settings(reference)
+        given, self.code["reference"] = sources.reference_settings(reference)
+        self.replace("reference", given)
 
     def fill_from_the_paper(self) -> None:
         if "plant" not in self.data:

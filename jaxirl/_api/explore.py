@@ -15,6 +15,7 @@ from jaxirl._base.types import Plain
 from jaxirl._laws.public import Law
 from jaxirl._reports.figures import cells, style
 from jaxirl._reports.study_text import verdict_of_batch
+from jaxirl._requirements.protocol import needs_final_loop
 from jaxirl._study.bands import run_with_bands
 from jaxirl._study.sliders import Slider, Sliders
 from jaxirl._verdict.linearisation import is_linear, loop_size
@@ -42,7 +43,7 @@ class Explorer:
         self._labels = scenario._specification.labels
         simulation = self._adjustable.simulation
         quick = is_linear(simulation) and loop_size(simulation) <= _QUICK_LOOP_STATES
-        self._stability = quick or simulation.requirements.of_the_loop
+        self._stability = quick or needs_final_loop(simulation.requirements)
         self.sliders = {name: _slider(ipywidgets, name, slider) for name, slider in self._adjustable.sliders.items()}
         self._sentence = ipywidgets.HTML()
         self._picture = ipywidgets.Image(format="png", layout={"max_width": "44rem"})

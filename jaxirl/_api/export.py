@@ -20,6 +20,7 @@ from jaxirl._export.sources import Origin, require_identifier
 from jaxirl._export.stepper import Resumed
 from jaxirl._files.writing import write_keeping
 from jaxirl._reports.export import ExportView
+from jaxirl._requirements.protocol import needs_final_loop
 from jaxirl._study.identity import fingerprint
 
 
@@ -94,7 +95,7 @@ def export(
     origin = Origin(described, specification.settings.law + (", frozen" if frozen else ""), specification.labels)
     precision = dtype or specification.settings.simulation.dtype
     found = exported(name, dataclasses.replace(simulation, controller=policy), resumed, precision, origin)
-    if simulation.requirements.of_the_loop and simulation.controller.refined(1) is not None:
+    if needs_final_loop(simulation.requirements) and simulation.controller.refined(1) is not None:
         sampled_loop = in_precision(scenario.set(dt=float(policy.wiring.dt)).build(), "float64")
         found.warnings.extend(of_sampling(simulation, sampled_loop))
     write_keeping(Path(folder), found.files)

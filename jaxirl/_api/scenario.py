@@ -76,7 +76,7 @@ class Scenario(Printable):
             draft.set_controller(controller)
         draft.fill_from_the_paper()
         if model is not None:
-            draft.data["model"] = sources.plant_settings("model", model)
+            draft.replace("model", sources.plant_settings("model", model))
         if reference is not None:
             draft.set_reference(reference)
         if law is not None:

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from jaxirl._base.errors import InputError
 from jaxirl._design.plan import Plan
-from jaxirl._loop.requirements import OF_A_STEP, OF_FREQUENCY, OF_SIGNALS, Requirements, Yardstick
+from jaxirl._loop.requirements import Requirements, Yardstick
 from jaxirl._plants.build import Plants
 from jaxirl._plants.imperfections import Imperfections
+from jaxirl._requirements.protocol import MarginRequirement
+from jaxirl._requirements.registry import REQUIREMENTS
 from jaxirl._scenario.specification import Specification
-from jaxirl._scenario.values import vector
 
 # Noise sampled over a quarter of a run, and through a loop with some peaking, passes its own deviation by this.
 _NOISE_ALLOWANCE = 2.0
@@ -16,39 +16,20 @@ _NOISE_ALLOWANCE = 2.0
 
 def build_requirements(specification: Specification, plan: Plan, plants: Plants) -> Requirements:
     given = specification.settings.requirements
-    limits = {}
-    starts_away = not np.allclose(plants.first_output[list(plan.tracked)], plan.reference.offset, rtol=1e-12, atol=0)
-    moves = plan.reference.amplitude.any() or (starts_away and not plan.reference.start)
-    for name in OF_SIGNALS:
-        if (value := getattr(given, name)) is None:
-            continue
-        if name in OF_A_STEP and (plan.reference.kind != "step" or not moves):
-            found = "its amplitude is 0" if plan.reference.kind == "step" else f"it is {plan.reference.kind!r}"
-            raise InputError(
-                f"requirements.{name} needs a step as the reference, but {found}. Use a step, or remove it."
-            )
-        channels = (plan.model.B.shape[1], "input") if name == "peak_input" else (len(plan.tracked), "tracked output")
-        limits[name] = vector(f"requirements.{name}", value, *channels)
-    limits |= {name: np.asarray(value) for name in OF_FREQUENCY if (value := getattr(given, name)) is not None}
-    bounds = [
-        (signal, span)
-        for name, span in given.within.items()
-        for signal in specification.labels.signals_named("requirements.within", name, plants.counts)
-    ]
-    if specification.settings.plant.is_transfer_function and any(kind == "states" for (kind, _), _ in bounds):
-        raise InputError("requirements.within: a transfer function has no states of yours. Give A and B, or an output.")
-    return Requirements(
-        **limits,
-        within=np.array([span for _, span in bounds]) if bounds else None,
-        watched=tuple(signal for signal, _ in bounds),
-        stable=given.stable or None,
+    each = tuple(
+        kind.build(stated, specification, plan, plants)
+        for key, kind in REQUIREMENTS.items()
+        if (stated := given.limit(key)) is not None
     )
+    has_margins = any(isinstance(requirement, MarginRequirement) for requirement in each)
+    return Requirements(each, not has_margins or given.margins_at == "everywhere", tuple(REQUIREMENTS))
 
 
 def build_yardstick(plan: Plan, plants: Plants, imperfections: Imperfections) -> Yardstick:
     tracked = list(plan.tracked)
     floor = _NOISE_ALLOWANCE * _noise_deviation(plan, imperfections)[tracked]
-    return Yardstick(plants.first_output[tracked], floor, plan.sizes.outputs[tracked], plan.settled)
+    sizes = np.r_[plan.sizes.inputs, plan.sizes.outputs]
+    return Yardstick(plants.first_output[tracked], floor, plan.sizes.outputs[tracked], plan.settled, signal_sizes=sizes)
 
 
 def _noise_deviation(plan: Plan, imperfections: Imperfections) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -11,11 +12,24 @@ from jax.extend import core
 _IRRELEVANT = ("name", "debug_info", "ctx_mesh", "donated_invars", "inline", "keep_unused")
 
 
+def traced(function: Callable[..., Any], *arguments: Any) -> core.ClosedJaxpr:
+    """Every operation that a function performs, whatever JAX's settings are where this is called.
+
+    Under `jax.ensure_compile_time_eval` a gain times a state of zeros would be folded to zero, and the gain be lost.
+    Such settings belong to a thread, so the function is traced on a new one.
+    """
+
+    def trace() -> core.ClosedJaxpr:
+        # JAX remembers a function's trace, and would miss an edited global. A new lambda has no past.
+        with jax.enable_x64(True):
+            return jax.make_jaxpr(lambda *given: function(*given))(*arguments)
+
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(trace).result()
+
+
 def digest(function: Callable[..., Any], *arguments: Any) -> str:
-    # JAX remembers a function's trace, and would miss an edited global. A new lambda has no past.
-    with jax.enable_x64(True):
-        closed = jax.make_jaxpr(lambda *given: function(*given))(*arguments)
-    return hashlib.sha256(b"\0".join(_pieces(closed))).hexdigest()[:32]
+    return hashlib.sha256(b"\0".join(_pieces(traced(function, *arguments)))).hexdigest()[:32]
 
 
 def _pieces(value: Any) -> Iterator[bytes]:

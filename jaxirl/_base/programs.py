@@ -8,6 +8,7 @@ import jax
 from jax.extend import core
 from jax.interpreters.partial_eval import dce_jaxpr
 
+from jaxirl._base.identity import traced
 from jaxirl._base.types import Array
 
 _LINEAR = {
@@ -42,8 +43,7 @@ def hashable(function: Callable[..., Any] | None) -> Any:
 
 def _needed(function: Callable[..., Any], *arguments: Any) -> tuple[core.Jaxpr, list[bool]]:
     """The operations that its results need, and which leaves of its arguments."""
-    with jax.enable_x64(True):
-        jaxpr = jax.make_jaxpr(lambda *given: function(*given))(*arguments).jaxpr
+    jaxpr = traced(function, *arguments).jaxpr
     return dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))
 
 
@@ -51,6 +51,20 @@ def unused_entries(function: Callable[[dict[str, Array]], Any], values: Mapping[
     """The names among `values` on which the function's results do not depend."""
     names = sorted(values)
     return [name for name, used in zip(names, _needed(function, dict(values))[1], strict=True) if not used]
+
+
+def state_that_matters(
+    step: Callable[..., tuple[list[Array], Array]], state: list[Array], *inputs: Array
+) -> list[bool]:
+    """Which parts of its state the output of `step(state, *inputs)` depends on, at once or in a later step."""
+    jaxpr = traced(step, state, *inputs).jaxpr
+    needed = [False] * len(state)
+    while True:
+        read = dce_jaxpr(jaxpr, [*needed, True])[1]
+        further = [old or new for old, new in zip(needed, read, strict=False)]
+        if further == needed:
+            return needed
+        needed = further
 
 
 def is_affine(function: Callable[..., Any], fixed: Any, moving: Any) -> bool:

@@ -4,6 +4,7 @@ import contextvars
 
 ON_COMMAND_LINE = contextvars.ContextVar("on_command_line", default=False)
 TYPED_COMMAND = contextvars.ContextVar("typed_command", default="")
+OUTPUT_FOLDER = contextvars.ContextVar("output_folder", default="FOLDER")
 
 
 def either(python: str, command_line: str) -> str:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from jaxirl._base.errors import InputError
 from jaxirl._base.text import printable
+from jaxirl._base.wording import OUTPUT_FOLDER
 from jaxirl._cli.options import OutputOptions
 
 if TYPE_CHECKING:
@@ -42,6 +43,7 @@ class Output:
         self.command = command
         self.identity = fingerprint(identity)
         self.folder = options.out or Path("results") / f"{command}-{self.identity[:8]}"
+        OUTPUT_FOLDER.set(str(self.folder))
         if any(path.exists() and not path.is_dir() for path in (self.folder, *self.folder.parents)):
             raise InputError(f"--out {self.folder}: a file is in the way. Give a folder.")
         held = list(self.folder.glob(_WRITTEN[command])) if command in _WRITTEN else []

@@ -10,8 +10,8 @@ import math
 import numpy as np
 import scipy.linalg
 
-from jaxirl._design.margins import ROUNDING
 from jaxirl._design.open_loops import OpenLoops
+from jaxirl._design.poles import ROUNDING
 from jaxirl._plants.system import balanced
 
 _FIRST_ANGLES = np.r_[0, np.geomspace(1e-5, 0.3, 12), np.linspace(0.5, math.pi, 8)]

@@ -131,8 +131,8 @@ def with_upsets(
     task: Task, settings: Settings, plants: Plants, model: System, tracked: list[int], stated: Declared
 ) -> Task:
     """An output that is only to be held takes its size from what upsets it, so that no unit enters the design."""
-    if settings.rules.disturbances and settings.requirements.tolerance is not None:
-        tolerance = vector("requirements.tolerance", settings.requirements.tolerance, len(tracked), "tracked output")
+    if settings.rules.disturbances and (given := settings.requirements.limit("tolerance")) is not None:
+        tolerance = vector("requirements.tolerance", given, len(tracked), "tracked output")
         # An error of one tolerance then weighs the same on a held output as on the stepped one that allows most.
         ratio = np.min(task.size / tolerance, where=~task.held, initial=np.inf)
         ratio = ratio if np.isfinite(ratio) else 1 / settings.simulation.threshold

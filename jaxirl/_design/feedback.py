@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxirl._design import margins
+from jaxirl._design.poles import eigenvalues, essential, not_unstable
 from jaxirl._plants.imperfections import delay_weights
 from jaxirl._plants.linear import tustin
 from jaxirl._plants.system import System
@@ -63,14 +63,14 @@ def at_the_input(loop: System, inputs: int) -> System:
 
 
 def radius(loop: System) -> float:
-    return float(np.abs(margins.eigenvalues(loop.A[None])).max())
+    return float(np.abs(eigenvalues(loop.A[None])).max())
 
 
 def settling_time(loop: System) -> float:
     """Of the slowest pole that decays; 0 for an unstable loop."""
-    sizes = np.abs(margins.eigenvalues(margins.essential(loop).A[None])[0])
+    sizes = np.abs(eigenvalues(essential(loop).A[None])[0])
     decaying = sizes[(sizes < 1 - 1e-9) & (sizes > 0)]
-    if not len(decaying) or not margins.not_unstable(sizes.max()):
+    if not len(decaying) or not not_unstable(sizes.max()):
         return 0.0
     return -_SETTLING * (loop.dt or 0) / math.log(decaying.max())
 

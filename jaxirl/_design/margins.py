@@ -1,22 +1,22 @@
-"""Stability and classical margins of a sampled linear loop."""
+"""The stability margins of sampled linear loops, at every point where they can break."""
 
 import dataclasses
+import functools
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
 
 import numpy as np
-import scipy.linalg
+from jaxtyping import Float
 
-from jaxirl._plants.system import System, balanced
+from jaxirl._design.closed_responses import ClosedResponses, divided
+from jaxirl._design.frequency_response import FrequencyResponse
+from jaxirl._design.open_loops import OpenLoops
+from jaxirl._design.poles import eigenvalues, essential, not_unstable
+from jaxirl._design.singular_values import balanced_channels, largest_singular_value, structured_singular_value
+from jaxirl._plants.system import System
 
-# A pole within the first of these of the unit circle is on it. One outside by more than the second is surely unstable,
-# since rounding moves even a repeated eigenvalue by only about the root of the machine epsilon.
-ROUNDING = 1e-10
-ON_CIRCLE = 1e-6
 THIN_PHASE = 30.0
 THIN_DISK = 0.3
-_NEAR_ONE = 1e-3
 _SLOWEST_ANGLE = 1e-8
 # The steps that place a crossing, and a peak, between two angles of a grid.
 _SECANTS = 6
@@ -28,57 +28,20 @@ _MOST_SPLITTINGS = 16
 _LARGE_CHANGE = 0.15
 _SHARE_CHANGE = 0.8
 _NEGLIGIBLE = 1e-5
-# From the run of each of some points and its angle to the response there, from a load at each input to u.
-Closed = Callable[[np.ndarray, np.ndarray], np.ndarray]
-
-
-def coupled_states(pattern: np.ndarray) -> np.ndarray:
-    """The states that lie on a feedback path. Each other state's eigenvalue is its own diagonal entry."""
-    links = pattern & ~np.eye(len(pattern), dtype=bool)
-    kept = np.ones(len(pattern), bool)
-    while (still := kept & links[kept].any(axis=0) & links[:, kept].any(axis=1)).sum() < kept.sum():
-        kept = still
-    return kept
-
-
-def eigenvalues(matrices: np.ndarray) -> np.ndarray:
-    """Of each matrix in a stack; infinite where one is not finite."""
-    finite = np.isfinite(matrices).all(axis=(1, 2))
-    usable = matrices[finite].astype(float)
-    found = np.full(matrices.shape[:2], np.inf, complex)
-    kept = coupled_states(usable.any(axis=0))
-    coupled = np.linalg.eigvals(usable[:, kept][:, :, kept])
-    found[finite] = np.hstack([_rejoined(coupled), np.diagonal(usable, axis1=1, axis2=2)[:, ~kept]])
-    return found
-
-
-def _rejoined(roots: np.ndarray) -> np.ndarray:
-    """Rounding splits a chain of k integrators into a ring of radius ε^(1/k) round 1. Put such a ring back."""
-    offsets = np.where(np.abs(roots - 1) < _NEAR_ONE, roots - 1, 0)
-    for row in np.flatnonzero(np.any((offsets != 0) & (np.abs(roots) > 1 + ROUNDING), axis=1)):
-        nearest = sorted(np.flatnonzero(offsets[row]), key=lambda i: abs(offsets[row, i]))
-        for count in range(len(nearest), 1, -1):
-            if np.abs(np.poly(offsets[row, nearest[:count]])[1:]).max() < 1e-11:
-                roots[row, nearest[:count]] = 1
-                break
-    return roots
-
-
-def turns_on_circle(poles: np.ndarray) -> np.ndarray:
-    """Which poles are an oscillation that neither grows nor decays."""
-    return (np.abs(np.abs(poles) - 1) <= ROUNDING) & (np.abs(poles - 1) > ON_CIRCLE)
-
-
-def not_unstable(radius: np.ndarray | float) -> np.ndarray:
-    return np.asarray(radius) <= 1 + ON_CIRCLE
+# Loops are analysed in groups whose grids have about so many entries in all, and about so many angles without a delay.
+_ENTRIES_AT_ONCE = 2**20
+_USUAL_ANGLES = 100
+# From the run of each of some points, in order, and its angle, to a row of numbers for each.
+OfAngles = Callable[[np.ndarray, np.ndarray], np.ndarray]
+AtEachPoint = Float[np.ndarray, "runs points"]
 
 
 @dataclasses.dataclass(frozen=True)
 class LoopMargins:
-    """The worst over the inputs, each changed by itself. An unstable loop has none, which reads as zero.
+    """The margins at one point of a loop, or the worst over several. An unstable loop has none, which reads as zero.
 
     Attributes:
-        gain: the lowest and highest factor on an input that keep the loop stable.
+        gain: the lowest and highest factor that keep the loop stable.
         phase: in degrees.
         delay: the added delay that the loop can bear, in seconds.
         disk: the balanced disk margin α: gain and phase may change together within (2 + α)/(2 − α).
@@ -94,24 +57,188 @@ class LoopMargins:
         return self.phase < THIN_PHASE or self.disk < THIN_DISK
 
 
-class Response:
-    """A sampled system's frequency response, at any angle in radians a sample."""
+class Margins:
+    """The margins of some stable loops at each of their points, with the other points closed.
 
-    def __init__(self, A: np.ndarray, B: np.ndarray, C: np.ndarray) -> None:
-        A, scale = balanced(A)
-        self.triangle, basis = scipy.linalg.schur(A, "complex")
-        self.B = basis.conj().T @ (B / scale[:, None])
-        self.C = C * scale @ basis
-        self.poles = np.diag(self.triangle)
+    Each kind is worked out when it is first asked for, on a grid that is refined until it follows the response.
 
-    def __call__(self, angles: np.ndarray) -> np.ndarray:
-        z = np.exp(1j * angles)
-        states = np.zeros((len(self.B), len(angles), self.B.shape[1]), complex)
-        with np.errstate(all="ignore"):
-            for i in reversed(range(len(states))):
-                fed = self.B[i] + np.tensordot(self.triangle[i, i + 1 :], states[i + 1 :], 1)
-                states[i] = fed / (z - self.triangle[i, i])[:, None]
-        return np.tensordot(self.C, states, 1).transpose(1, 0, 2)
+    Args:
+        response: gives T at each point, from a signal that is added there to what comes round. The loop gain is
+            −T/(1 + T), and a factor k puts a pole where (k − 1)T = 1.
+        runs, angles: a first grid for each loop, in order.
+        dt: each loop's sample time.
+    """
+
+    def __init__(self, response: OfAngles, runs: np.ndarray, angles: np.ndarray, dt: np.ndarray) -> None:
+        T = response(runs, angles)
+        for _ in range(_MOST_SPLITTINGS):
+            size = np.abs(1 + T)
+            size = np.minimum(size[1:], size[:-1])
+            allowed = np.minimum(_LARGE_CHANGE * (1 + size), _SHARE_CHANGE * size + _NEGLIGIBLE)
+            coarse = np.any(np.abs(np.diff(T, axis=0)) > allowed, axis=1) & (runs[1:] == runs[:-1])
+            if not coarse.any():
+                break
+            places, added = divided(angles, np.where(coarse, _PIECES, 1))
+            T = np.insert(T, places, response(runs[places], added), axis=0)
+            angles = np.insert(angles, places, added)
+            runs = np.insert(runs, places, runs[places])
+        self._response = response
+        self._runs = runs
+        self._angles = angles
+        self._T = T
+        self._dt = dt
+        self._joined = runs[1:] == runs[:-1]
+        self._first = np.flatnonzero(np.r_[True, ~self._joined])
+
+    @functools.cached_property
+    def gain(self) -> tuple[AtEachPoint, AtEachPoint]:
+        """The lowest and the highest factor that keep the loop stable."""
+        runs, points, _, T = self._crossings(np.imag)
+        ends = np.r_[self._first, self._first[1:] - 1, len(self._runs) - 1]
+        count = self._T.shape[1]
+        runs = np.r_[runs, np.repeat(self._runs[ends], count)]
+        points = np.r_[points, np.tile(np.arange(count), len(ends))]
+        T = np.r_[T, self._T[ends].ravel()]
+        is_real = (np.abs(T.imag) <= 0.01 * np.abs(T)) & (np.abs(T) > 1e-9)
+        factors = 1 + 1 / np.where(is_real, T.real, np.nan)
+        lowest = -self._least(runs, points, np.where((factors > 1e-4) & (factors < 1), -factors, np.nan))
+        return np.maximum(lowest, 0), self._least(runs, points, np.where(factors > 1, factors, np.nan))
+
+    @functools.cached_property
+    def _crossovers(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """Wherever the loop gain has a size of 1: the run, the point, the angle, and the lag that would make it −1."""
+        runs, points, angles, T = self._crossings(lambda T: T.real + 0.5)
+        return runs, points, angles, np.angle(T / (1 + T))
+
+    @property
+    def phase(self) -> AtEachPoint:
+        """In degrees."""
+        runs, points, _, lags = self._crossovers
+        return self._least(runs, points, np.degrees(np.abs(lags)))
+
+    @property
+    def delay(self) -> AtEachPoint:
+        """In seconds."""
+        runs, points, angles, lags = self._crossovers
+        return self._least(runs, points, lags % (2 * math.pi) / angles * self._dt[runs])
+
+    @functools.cached_property
+    def disk(self) -> AtEachPoint:
+        """The balanced disk margin 1/max|S − ½| (Seiler, Packard and Gahinet, IEEE Control Systems 40(5), 2020)."""
+        return 1 / self._peak(np.abs(self._T + 0.5), lambda *at: np.abs(self._response(*at) + 0.5))
+
+    @functools.cached_property
+    def sensitivity(self) -> AtEachPoint:
+        """The peak of |S|."""
+        return self._peak(np.abs(self._T + 1), lambda *at: np.abs(self._response(*at) + 1))
+
+    def of_first(self, points: slice | list[int] = slice(None)) -> LoopMargins:
+        """The first loop's worst margins over some of its points."""
+        low, high, phase, delay, disk = (x[0, points] for x in (*self.gain, self.phase, self.delay, self.disk))
+        return LoopMargins((float(low.max()), float(high.min())), *(float(x.min()) for x in (phase, delay, disk)))
+
+    def _least(self, runs: np.ndarray, points: np.ndarray, values: np.ndarray, count: int = 0) -> AtEachPoint:
+        least = np.full((len(self._first), count or self._T.shape[1]), np.inf)
+        np.fmin.at(least, (runs, points), values)
+        return least
+
+    def _crossings(self, function: Callable[[np.ndarray], np.ndarray]) -> tuple[np.ndarray, ...]:
+        """The run, the point, the angle and T, wherever a function of T changes sign."""
+        values = function(self._T)
+        at, points = np.nonzero(((values[:-1] < 0) != (values[1:] < 0)) & self._joined[:, None])
+        runs = self._runs[at]
+        old = self._angles[at], values[at, points]
+        new = self._angles[at + 1], values[at + 1, points]
+        for _ in range(_SECANTS):
+            # The Illinois method: the secant, kept within the bracket.
+            angles = new[0] - new[1] * (new[0] - old[0]) / np.where(new[1] == old[1], 1, new[1] - old[1])
+            T = self._response(runs, angles)[np.arange(len(at)), points]
+            turned = (function(T) < 0) != (new[1] < 0)
+            old = np.where(turned, new[0], old[0]), np.where(turned, new[1], old[1] / 2)
+            new = angles, function(T)
+        return runs, points, angles, T
+
+    def _peak(self, values: np.ndarray, function: OfAngles) -> np.ndarray:
+        """The largest value in each run of each column of a function, which has these values on the grid."""
+        best = np.fmax.reduceat(values, self._first)
+        middle = values[1:-1]
+        is_peak = (middle > values[:-2]) & (middle >= values[2:]) & (self._joined[1:] & self._joined[:-1])[:, None]
+        at, columns = np.nonzero(is_peak & (middle > (1 - _LARGE_CHANGE) * best[self._runs[1:-1]]))
+        at = at + 1
+        runs = self._runs[at]
+        angles = self._angles[at]
+        heights = values[at, columns]
+        reach = np.array([self._angles[at - 1], self._angles[at + 1]]) - angles
+        for _ in range(_HALVINGS):
+            reach = reach / 2
+            both = function(np.repeat(runs, 2), (angles + reach).T.ravel())
+            sides = both[np.arange(len(both)), np.repeat(columns, 2)].reshape(-1, 2).T
+            step = np.choose(sides.argmax(axis=0), reach)
+            moves = sides.max(axis=0) > heights
+            angles = np.where(moves, angles + step, angles)
+            reach = np.where(moves, np.abs(step) * [[-1], [1]], reach)
+            heights = np.fmax(heights, sides.max(axis=0))
+        return np.maximum(best, -self._least(runs, columns, -heights, values.shape[1]))
+
+
+class LoopAnalysis(Margins):
+    """The margins of open loops at their inputs and measurements, and also with all channels changing together."""
+
+    def __init__(self, loops: OpenLoops, dt: np.ndarray, at_measurements: bool = True) -> None:
+        self.responses = ClosedResponses(loops, at_measurements)
+        super().__init__(self.responses, *self.responses.grid(), dt)
+
+    def _of_matrices(self, function: Callable[[np.ndarray], np.ndarray], side: int, shift: float) -> OfAngles:
+        """A function of T + shift·I among the inputs (side 0) or the measurements (side 1)."""
+
+        def evaluated(runs: np.ndarray, angles: np.ndarray) -> np.ndarray:
+            parts = (self.responses.matrices(runs[x], angles[x])[side] for x in self.responses.blocks(len(runs)))
+            return np.concatenate([function(T + shift * np.eye(T.shape[1])) for T in parts])[:, None]
+
+        return evaluated
+
+    @property
+    def peak_sensitivity(self) -> Float[np.ndarray, " runs"]:
+        """The largest singular value of S among the inputs, or |S| at a measurement if that is more."""
+        single = self.sensitivity.max(axis=1)
+        if self.responses.inputs == 1:
+            return single
+        size = self._of_matrices(largest_singular_value, 0, 1.0)
+        return np.maximum(single, self._peak(size(self._runs, self._angles), size)[:, 0])
+
+    @property
+    def multiloop(self) -> Float[np.ndarray, " runs"]:
+        """The disk margin 1/max μ(S − ½) with all inputs changing together, or all measurements if that is less."""
+        margin = self.disk.min(axis=1)
+        for side, channels in enumerate((self.responses.inputs, len(self.responses.measurements))):
+            if channels > 1:
+                margin = np.minimum(margin, 1 / self._peak_of_mu(side, channels))
+        return margin
+
+    def _peak_of_mu(self, side: int, channels: int) -> Float[np.ndarray, " runs"]:
+        mu = self._of_matrices(structured_singular_value, side, 0.5)
+        bound = self._of_matrices(lambda M: largest_singular_value(balanced_channels(M)), side, 0.5)
+        values = bound(self._runs, self._angles)
+        if channels <= 2:
+            return self._peak(values, bound)[:, 0]
+        # μ is slow to find, so it replaces its bound only where that is higher than any μ that is known.
+        is_bound = np.ones(len(values), bool)
+        wanted = values[:, 0] == np.fmax.reduceat(values[:, 0], self._first)[self._runs]
+        while wanted.any():
+            values[wanted] = mu(self._runs[wanted], self._angles[wanted])
+            is_bound &= ~wanted
+            known = np.fmax.reduceat(np.where(is_bound, 0, values[:, 0]), self._first)
+            wanted = is_bound & (values[:, 0] > known[self._runs])
+        return self._peak(values, mu)[:, 0]
+
+
+def analyses(loops: OpenLoops, dt: np.ndarray, at_measurements: bool) -> Iterator[tuple[np.ndarray, LoopAnalysis]]:
+    """Of stable loops, a group at a time, each with its rows."""
+    points = loops.feed.shape[1] + (len(loops.fed_back()) if at_measurements else 0)
+    size = max(_ENTRIES_AT_ONCE // (_USUAL_ANGLES + 8 * int(loops.delays.max())) // points, 1)
+    for first in range(0, len(loops), size):
+        rows = np.arange(first, min(first + size, len(loops)))
+        yield rows, LoopAnalysis(loops.take(rows), dt[rows], at_measurements)
 
 
 def grid_near(poles: np.ndarray) -> np.ndarray:
@@ -124,147 +251,16 @@ def grid_near(poles: np.ndarray) -> np.ndarray:
     return np.unique(grid[(grid >= _SLOWEST_ANGLE) & (grid <= math.pi)])
 
 
-def essential(loop: System) -> System:
-    """Without the states that no input moves or no output sees."""
-    n = len(loop.A)
-    pattern = np.block([[loop.A != 0, loop.B.any(axis=1, keepdims=True)], [loop.C.any(axis=0), False]])
-    kept = coupled_states(pattern)[:n]
-    return System(loop.A[np.ix_(kept, kept)], loop.B[kept], loop.C[:, kept], loop.D, loop.dt) if kept.any() else loop
-
-
 def loop_margins(loop: System) -> LoopMargins:
-    """`loop` is closed, and leads from a load at each input of the plant to what the controller puts there."""
+    """The worst over the inputs of one closed loop, which leads from a load at each to what the controller gives."""
     if not not_unstable(np.abs(eigenvalues(loop.A[None])).max()):
         return LoopMargins()
     loop = essential(loop)
-    assert loop.dt is not None
-    response = Response(loop.A, loop.B, loop.C)
-    angles = grid_near(response.poles)
+    response = FrequencyResponse(loop.A[None], loop.B[None], loop.C[None])
+    angles = grid_near(response.poles[0])
+
+    def at_each_input(runs: np.ndarray, angles: np.ndarray) -> np.ndarray:
+        return np.diagonal(response(runs, angles), axis1=1, axis2=2)
+
     with np.errstate(all="ignore"):
-        return margins_of(lambda _, at: response(at), np.zeros(len(angles), int), angles).of_first(loop.dt)
-
-
-class Margins(NamedTuple):
-    """Those of `LoopMargins` for each of some loops, with the delay in samples, and the peak of the sensitivity."""
-
-    lowest_gain: np.ndarray
-    highest_gain: np.ndarray
-    phase: np.ndarray
-    delay: np.ndarray
-    disk: np.ndarray
-    sensitivity: np.ndarray
-
-    def of_first(self, dt: float) -> LoopMargins:
-        low, high, phase, delay, disk, _ = (float(each[0]) for each in self)
-        return LoopMargins((low, high), phase, delay * dt, disk)
-
-
-def divided(angles: np.ndarray, pieces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Where to insert which angles, to split each interval into so many equal pieces."""
-    extra = np.maximum(pieces - 1, 0)
-    left = np.repeat(np.arange(len(pieces)), extra)
-    number = np.arange(len(left)) - np.repeat(np.cumsum(extra) - extra, extra) + 1
-    return left + 1, angles[left] + (angles[left + 1] - angles[left]) * number / pieces[left]
-
-
-def sensitivity_size(T: np.ndarray) -> np.ndarray:
-    """The largest gain of the sensitivity I + T, at each point."""
-    S = np.nan_to_num(T + np.eye(T.shape[1]))
-    if T.shape[1] == 1:
-        return np.abs(S[:, 0, 0])
-    if T.shape[1] > 2:
-        return np.linalg.svd(S, compute_uv=False)[:, 0]
-    half = np.sum(np.abs(S) ** 2, axis=(1, 2)) / 2
-    determinant = np.abs(S[:, 0, 0] * S[:, 1, 1] - S[:, 0, 1] * S[:, 1, 0])
-    return np.sqrt(half + np.sqrt(np.maximum(half**2 - determinant**2, 0)))
-
-
-class _Sweep:
-    """The response of each loop, on a grid that is refined until it follows every pole of the closed loop."""
-
-    def __init__(self, closed: Closed, runs: np.ndarray, angles: np.ndarray) -> None:
-        T = closed(runs, angles)
-        for _ in range(_MOST_SPLITTINGS):
-            S = 1 + np.diagonal(T, axis1=1, axis2=2)
-            size = np.abs(S)
-            size = np.minimum(size[1:], size[:-1])
-            allowed = np.minimum(_LARGE_CHANGE * (1 + size), _SHARE_CHANGE * size + _NEGLIGIBLE)
-            coarse = np.any(np.abs(np.diff(S, axis=0)) > allowed, axis=1) & (runs[1:] == runs[:-1])
-            if not coarse.any():
-                break
-            places, added = divided(angles, np.where(coarse, _PIECES, 1))
-            T = np.insert(T, places, closed(runs[places], added), axis=0)
-            angles = np.insert(angles, places, added)
-            runs = np.insert(runs, places, runs[places])
-        self.closed = closed
-        self.runs = runs
-        self.angles = angles
-        self.T = T
-        self.joined = runs[1:] == runs[:-1]
-        self.first = np.flatnonzero(np.r_[True, ~self.joined])
-        self.last = np.r_[self.first[1:], len(runs)] - 1
-
-    def least(self, runs: np.ndarray, values: np.ndarray, kept: np.ndarray | slice = slice(None)) -> np.ndarray:
-        found = np.full(len(self.first), np.inf)
-        np.fmin.at(found, runs[kept], values[kept])
-        return found
-
-    def crossings(self, function: Callable[[np.ndarray], np.ndarray]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The run, the angle and the entry of T wherever a function of an entry on its diagonal changes sign."""
-        values = function(np.diagonal(self.T, axis1=1, axis2=2))
-        at, inputs = np.nonzero(((values[:-1] < 0) != (values[1:] < 0)) & self.joined[:, None])
-        runs = self.runs[at]
-        old = self.angles[at], values[at, inputs]
-        new = self.angles[at + 1], values[at + 1, inputs]
-        for _ in range(_SECANTS):
-            # The Illinois method: the secant, kept within the bracket.
-            angles = new[0] - new[1] * (new[0] - old[0]) / np.where(new[1] == old[1], 1, new[1] - old[1])
-            T = self.closed(runs, angles)[np.arange(len(at)), inputs, inputs]
-            turned = (function(T) < 0) != (new[1] < 0)
-            old = np.where(turned, new[0], old[0]), np.where(turned, new[1], old[1] / 2)
-            new = angles, function(T)
-        return runs, angles, T
-
-    def peak(self, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        """The largest value of a function of T in each run. Every local peak that could be that is looked into."""
-        values = function(self.T)
-        best = np.fmax.reduceat(values, self.first)
-        middle = values[1:-1]
-        is_peak = (middle > values[:-2]) & (middle >= values[2:]) & self.joined[1:] & self.joined[:-1]
-        at = 1 + np.flatnonzero(is_peak & (middle > (1 - _LARGE_CHANGE) * best[self.runs[1:-1]]))
-        runs = self.runs[at]
-        angles = self.angles[at]
-        found = values[at]
-        reach = np.array([self.angles[at - 1], self.angles[at + 1]]) - angles
-        for _ in range(_HALVINGS):
-            reach = reach / 2
-            sides = np.array([function(self.closed(runs, angles + each)) for each in reach])
-            step = np.choose(sides.argmax(axis=0), reach)
-            moves = sides.max(axis=0) > found
-            angles = np.where(moves, angles + step, angles)
-            reach = np.where(moves, np.abs(step) * [[-1], [1]], reach)
-            found = np.fmax(found, sides.max(axis=0))
-        return np.maximum(best, -self.least(runs, -found))
-
-
-def margins_of(closed: Closed, runs: np.ndarray, angles: np.ndarray) -> Margins:
-    """Of stable loops, from their closed response and a grid for each, in order, that follows its open loop."""
-    sweep = _Sweep(closed, runs, angles)
-    # With T from a load to the input, the loop gain is −T/(1 + T), and a factor k puts a pole where (k − 1)T = 1.
-    runs, _, real = sweep.crossings(np.imag)
-    ends = np.r_[sweep.first, sweep.last]
-    runs = np.r_[runs, np.repeat(sweep.runs[ends], sweep.T.shape[1])]
-    real = np.r_[real, np.diagonal(sweep.T[ends], axis1=1, axis2=2).ravel()]
-    factors = np.where((np.abs(real.imag) <= 0.01 * np.abs(real)) & (np.abs(real) > 1e-9), 1 + 1 / real.real, np.nan)
-    lowest = np.maximum(-sweep.least(runs, -factors, (factors > 1e-4) & (factors < 1)), 0)
-    highest = sweep.least(runs, factors, factors > 1)
-    runs, crossovers, T = sweep.crossings(lambda T: T.real + 0.5)
-    lags = np.angle(T / (1 + T))
-    return Margins(
-        lowest,
-        highest,
-        sweep.least(runs, np.degrees(np.abs(lags))),
-        sweep.least(runs, lags % (2 * math.pi) / crossovers),
-        1 / sweep.peak(lambda T: np.abs(np.diagonal(T, axis1=1, axis2=2) + 0.5).max(axis=1)),
-        sweep.peak(sensitivity_size),
-    )
+        return Margins(at_each_input, np.zeros(len(angles), int), angles, np.array([loop.dt])).of_first()

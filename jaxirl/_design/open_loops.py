@@ -1,14 +1,27 @@
 """Sampled loops, cut open at the plant's input, with the whole samples of their delays kept apart as numbers."""
 
 import dataclasses
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from jaxirl._design.margins import coupled_states
+from jaxirl._design.poles import coupled_states
 
 # A delay of more samples than this, and than the loop has states, is cheaper to handle by frequency than as states.
 _SHORT_DELAY = 32
+
+
+class Sensors(NamedTuple):
+    """The measurements of open loops, as further points at which a signal v can be added.
+
+    Attributes:
+        measured: takes the state to the measurements.
+        entering, direct: what v adds to the next state, and to u.
+    """
+
+    measured: np.ndarray
+    entering: np.ndarray
+    direct: np.ndarray
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,12 +38,33 @@ class OpenLoops:
     C: np.ndarray
     feed: np.ndarray
     delays: np.ndarray
+    sensors: Sensors | None = None
 
     def __len__(self) -> int:
         return len(self.A)
 
     def take(self, rows: np.ndarray | list[int]) -> Self:
-        return dataclasses.replace(self, A=self.A[rows], B=self.B[rows], C=self.C[rows], delays=self.delays[rows])
+        own = {name: getattr(self, name)[rows] for name in ("A", "B", "C", "delays")}
+        return dataclasses.replace(self, **own, sensors=self.sensors and Sensors(*(x[rows] for x in self.sensors)))
+
+    def fed_back(self) -> np.ndarray:
+        """The numbers of the measurements that the controller reads."""
+        if self.sensors is None:
+            return np.zeros(0, int)
+        return np.flatnonzero(self.sensors.entering.any(axis=(0, 1)) | self.sensors.direct.any(axis=(0, 1)))
+
+    def gains(self, z: np.ndarray) -> np.ndarray:
+        """The size of the gain round each input, and then round each measurement, at one z for each run.
+
+        The loop is open at all of them, and has no delays.
+        """
+        assert self.sensors is not None
+        measured, entering, direct = self.sensors
+        m = self.feed.shape[1]
+        pencil = z[:, None, None] * np.eye(self.A.shape[1]) - self.A
+        states = np.linalg.solve(pencil, np.concatenate([self.B @ self.feed, entering], axis=2))
+        paths = (measured @ states[:, :, :m]).transpose(0, 2, 1) * (self.C @ states[:, :, m:] + direct)
+        return np.hstack([np.abs(paths).sum(axis=2), np.abs(paths).sum(axis=1)])
 
     @property
     def finite(self) -> np.ndarray:
@@ -68,6 +102,9 @@ class OpenLoops:
         kept = coupled_states(self.A.any(axis=0) | through_delays) | np.diag(through_delays)
         kept |= self._between(kept)
         part = dataclasses.replace(self, A=self.A[:, kept][:, :, kept], B=self.B[:, kept], C=self.C[:, :, kept])
+        if self.sensors is not None:
+            measured, entering, direct = self.sensors
+            part = dataclasses.replace(part, sensors=Sensors(measured[:, :, kept], entering[:, kept], direct))
         return part, np.diagonal(self.A, axis1=1, axis2=2)[:, ~kept]
 
     def _between(self, kept: np.ndarray) -> np.ndarray:
@@ -75,10 +112,13 @@ class OpenLoops:
         links = np.asarray(self.A.any(axis=0))
         return _reached(links, self.B.any(axis=(0, 2)) | kept) & _reached(links.T, self.C.any(axis=(0, 1)) | kept)
 
-    def answers(self) -> np.ndarray:
-        """For each run and input, whether anything that the plant is given comes round to it."""
+    def on_feedback_paths(self) -> np.ndarray:
+        """For each run and state, whether it lies on a path from the plant's input to the controller's output."""
         return np.array(
-            [(C != 0) @ _reached(A != 0, B.any(axis=1)) for A, B, C in zip(self.A, self.B, self.C, strict=True)]
+            [
+                _reached(A != 0, B.any(axis=1)) & _reached(A.T != 0, C.any(axis=0))
+                for A, B, C in zip(self.A, self.B @ self.feed, self.C, strict=True)
+            ]
         )
 
 

@@ -18,9 +18,9 @@ from jaxirl._base.types import Array
 from jaxirl._engine.running import once
 from jaxirl._export.stepper import Resumed
 from jaxirl._loop.protocol import Action, Policy
-from jaxirl._loop.requirements import OF_THE_LOOP
 from jaxirl._loop.roll_out import Recording, roll_out
 from jaxirl._loop.simulation import Simulation
+from jaxirl._requirements.protocol import LoopRequirement
 from jaxirl._verdict.judgement import findings, judge
 from jaxirl._verdict.metrics import Measure, for_the_engine
 
@@ -113,4 +113,4 @@ def verdict_of_loop(simulation: Simulation) -> dict[str, bool]:
     measure = Measure(stability=True)
     metrics, _ = once(measure, simulation, (np.asarray(0), {}))
     metrics = measure.finish(jax.tree.map(lambda x: np.asarray(x)[None], metrics))
-    return {name: bool(metrics[f"meets_{name}"][0]) for name in simulation.requirements.limits(OF_THE_LOOP)}
+    return {x.key: bool(metrics[f"meets_{x.key}"][0]) for x in simulation.requirements.of_kind(LoopRequirement)}

@@ -16,6 +16,7 @@ from jaxirl._export.recording import record
 from jaxirl._export.sources import Origin, Sources
 from jaxirl._export.stepper import Resumed, Stepper
 from jaxirl._loop.simulation import Simulation
+from jaxirl._requirements.protocol import needs_final_loop
 
 # Each call of the C from a simulation passes through Python. In a longer run JAX's float32 step stands in for it.
 _MOST_CALLS = 20_000
@@ -95,7 +96,7 @@ def _of_single_precision(
 ) -> list[str]:
     usual = checking.verdict_with(simulation, checking.in_jax(start.in_precision("float64")), "float64")
     single = checking.verdict_with(simulation, stepping, "float32")
-    if simulation.requirements.of_the_loop:
+    if needs_final_loop(simulation.requirements):
         usual |= checking.verdict_of_loop(simulation)
         single |= checking.verdict_of_loop(in_precision(simulation, "float32"))
     if not (differing := [name for name in usual if usual[name] != single[name]]):

@@ -17,7 +17,7 @@ import xarray as xr
 
 from jaxirl._assembly.schema import SCHEMA
 from jaxirl._base.types import Array, Plain
-from jaxirl._design import margins
+from jaxirl._design.poles import not_unstable
 from jaxirl._files.results import read_dataset
 from jaxirl._plants.ode import full_state
 from jaxirl._plants.realisation import TransferMatrix
@@ -36,6 +36,8 @@ _OLD_VERDICT = {
     "Run it in a new folder for the present verdict.",
     2: "This study was begun in format 2, and the runs that were finished then keep its verdict. That judged stability "
     "by the poles alone, and a step only at the samples. Run it in a new folder for the present verdict.",
+    3: "This study was begun in format 3, and the runs that were finished then keep its verdict. That took margins "
+    "only at the inputs, and let a later event hide a peak error. Run it in a new folder for the present verdict.",
 }
 _AFTER_FORMAT_1 = ("error_ratio", "peak_input", "meets", "undecided", "stability")
 
@@ -52,7 +54,7 @@ def run_facts(stored: Plain) -> RunRecord:
 
 
 def _by_radius_alone(radius: np.ndarray) -> np.ndarray:
-    return np.where(margins.not_unstable(radius), Stability.STABLE, Stability.UNSTABLE).astype(np.int8)
+    return np.where(not_unstable(radius), Stability.STABLE, Stability.UNSTABLE).astype(np.int8)
 
 
 def study_results(data: xr.Dataset, code: Code) -> Results:
@@ -109,7 +111,7 @@ class Begun(NamedTuple):
         return metrics
 
     def notes(self, resumed: bool) -> list[str]:
-        return [_OLD_VERDICT[2]] if self.rules == 2 and resumed else []
+        return [_OLD_VERDICT[self.rules]] if 1 < self.rules < RULES and resumed else []
 
 
 def folder_identity(definition: Definition) -> Plain:

@@ -71,6 +71,7 @@ def _uncertainty(fitted: Fitted) -> Iterator[str]:
         yield f"{fitted.key(number)} = {{ {width} }}"
     yield "\n[uncertainty.correlation]"
     yield f"between = {_text([*map(fitted.key, fitted.plant.numbers)])}"
+    yield 'of = "factors"'
     yield "coefficients = ["
     yield from (f"  {row}," for row in np.round(fitted.plant.correlation, 6).tolist())
     yield "]"

@@ -152,6 +152,11 @@ class Policy(eqx.Module):
         """Whether it is linear once its weights are fixed."""
         return True
 
+    @property
+    def varies_with_time(self) -> bool:
+        """Whether its input depends on a clock or a counter once its weights are fixed."""
+        return False
+
     def frozen(self) -> "Policy":
         """The same controller without learning or probing. One that has neither returns itself."""
         return self
@@ -167,6 +172,11 @@ class Policy(eqx.Module):
     def refined(self, times: int) -> "Policy | None":
         """If it stands for a continuous controller, the same one sampled so many times as fast."""
         return None
+
+    @property
+    def fastest_pole(self) -> float:
+        """If it stands for a continuous controller, the size of its fastest pole in 1/s."""
+        return 0.0
 
     def sound(self, first: PyTree, last: PyTree, limit: Array) -> Array:
         """Whether its weights are finite, and have grown by less than `limit` times."""

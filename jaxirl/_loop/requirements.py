@@ -1,67 +1,86 @@
-"""What a run is held to. The controller sees none of it."""
+"""What a run is held to, as far as the scan has to know. The controller sees none of it."""
 
-from collections.abc import Iterable
+from typing import ClassVar, NamedTuple, TypeVar
 
 import equinox as eqx
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, PyTree
 
 from jaxirl._base.types import Array
 
-OF_A_STEP = ("overshoot", "settling_time", "rise_time")
-# These have a highest value for each tracked output, or for each input.
-OF_SIGNALS = ("tolerance", *OF_A_STEP, "peak_error", "recovery_time", "peak_input")
-# Of the final loop. The last is a highest value, and the others are lowest values.
-OF_FREQUENCY = ("gain_margin", "phase_margin", "delay_margin", "peak_sensitivity")
-OF_THE_LOOP = ("stable", *OF_FREQUENCY)
-REQUIREMENTS = (*OF_SIGNALS, "within", *OF_THE_LOOP)
+
+class Course(NamedTuple):
+    """The signals at one sample, and at equal intervals until the next.
+
+    Attributes:
+        errors: the reference less each tracked output. It follows the reference between samples only if a `Limit` asks.
+        step_size: from each tracked output at the moment of a step to the reference.
+    """
+
+    sample: Array
+    outputs: Float[Array, "parts p"]
+    states: Float[Array, "parts n"]
+    inputs: Float[Array, "1 m"]
+    errors: Float[Array, "parts q"]
+    step_size: Float[Array, " q"]
+
+
+class Limit(eqx.Module):
+    """The part of a requirement that runs inside the scan. `_requirements` has the whole protocol.
+
+    Attributes:
+        key: its name in `[requirements]`.
+        needs_step: whether it needs a step as the reference, and the measures of that step.
+        follows_reference: whether it needs the reference between samples too.
+    """
+
+    limit: Array
+
+    key: ClassVar[str]
+    needs_step: ClassVar[bool] = False
+    follows_reference: ClassVar[bool] = False
+
+    @property
+    def states(self) -> int:
+        """How many of the plant's first states it needs in a `Course`."""
+        return 0
+
+    def empty_tally(self, simulation: PyTree) -> PyTree:
+        """What it has seen of a simulation before the first sample, or None if it keeps no tally of its own."""
+        return None
+
+    def tallied(self, tally: PyTree, simulation: PyTree, course: Course) -> PyTree:
+        """Its tally after one more sample."""
+        return tally
+
+
+Kind = TypeVar("Kind", bound=Limit)
 
 
 class Requirements(eqx.Module):
-    """The user's own limits. One that is None is not required.
+    """The user's own limits. Each is also an attribute by its key, which is None if it is not required.
 
     Attributes:
-        within: the lowest and highest value of each signal in `watched`, which gives its kind and its number.
+        at_measurements: whether margins are required at each measurement that is fed back, as well as at each input.
     """
 
-    tolerance: Float[Array, " q"] | None = None
-    overshoot: Float[Array, " q"] | None = None
-    settling_time: Float[Array, " q"] | None = None
-    peak_input: Float[Array, " m"] | None = None
-    stable: bool | None = eqx.field(static=True, default=None)
-    rise_time: Float[Array, " q"] | None = None
-    peak_error: Float[Array, " q"] | None = None
-    recovery_time: Float[Array, " q"] | None = None
-    within: Float[Array, "signals 2"] | None = None
-    watched: tuple[tuple[str, int], ...] = eqx.field(static=True, default=())
-    gain_margin: Float[Array, ""] | None = None
-    phase_margin: Float[Array, ""] | None = None
-    delay_margin: Float[Array, ""] | None = None
-    peak_sensitivity: Float[Array, ""] | None = None
+    each: tuple[Limit, ...] = ()
+    at_measurements: bool = eqx.field(static=True, default=True)
+    keys: tuple[str, ...] = eqx.field(static=True, default=())
 
-    def limits(self, names: Iterable[str]) -> dict[str, Array]:
-        """Those of them that are stated."""
-        return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+    def __getattr__(self, key: str) -> Array:
+        if key not in vars(self).get("keys", ()):
+            raise AttributeError(key)
+        return self.limit(key)
 
-    @property
-    def of_a_step(self) -> bool:
-        return bool(self.limits(OF_A_STEP))
+    def limit(self, key: str) -> Array:
+        return next((each.limit for each in self.each if each.key == key), None)
 
-    @property
-    def of_an_upset(self) -> bool:
-        return self.peak_error is not None or self.recovery_time is not None
-
-    @property
-    def of_the_loop(self) -> bool:
-        """Whether any needs the final loop of each run."""
-        return bool(self.limits(OF_THE_LOOP))
-
-    @property
-    def of_the_loop_alone(self) -> bool:
-        return self.of_the_loop and set(self.stated) <= set(OF_THE_LOOP)
+    def of_kind(self, kind: type[Kind]) -> list[Kind]:
+        return [each for each in self.each if isinstance(each, kind)]
 
     @property
     def stated(self) -> list[str]:
-        return list(self.limits(REQUIREMENTS))
+        return [each.key for each in self.each]
 
 
 class Yardstick(eqx.Module):
@@ -73,6 +92,7 @@ class Yardstick(eqx.Module):
         natural_size: how far the output moves in this task, which says what is only rounding.
         settled: if the reference jumps late in the run, the samples at which it has held a level long enough.
         signs: of the plant's values that cannot pass through zero, as a mass cannot. It is 0 for other entries.
+        signal_sizes: the usual size of each input, and then of each output.
     """
 
     first_output: Float[Array, " q"]
@@ -80,3 +100,4 @@ class Yardstick(eqx.Module):
     natural_size: Float[Array, " q"]
     settled: Bool[Array, " steps"] | None = None
     signs: dict[str, Array] = eqx.field(default_factory=dict)
+    signal_sizes: Float[Array, " signals"] | None = None

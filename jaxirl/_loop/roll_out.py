@@ -8,19 +8,19 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Int, PyTree
 
 from jaxirl._base.numerics import choose, pick, safe_sqrt
 from jaxirl._base.types import Array
 from jaxirl._engine.tables import tabulated
 from jaxirl._loop.closed_loop import ClosedLoop
+from jaxirl._loop.requirements import Course
 from jaxirl._loop.scan import scan
 from jaxirl._loop.simulation import Simulation
 from jaxirl._loop.step_response import StepTally
 from jaxirl._loop.tally import Tally
 from jaxirl._loop.trace import Trace, World
-from jaxirl._loop.upsets import UpsetTally, no_extremes, with_extremes
-from jaxirl._plants.reference import Reference, scored_from
+from jaxirl._plants.reference import Reference, reached, scored_from
 
 
 class Recording(eqx.Module):
@@ -30,12 +30,16 @@ class Recording(eqx.Module):
         signals: the names to keep at every sample; None keeps all.
         snapshots: how many times to note the weights.
         transients: whether to measure a step even if no requirement asks for that.
+        parts: how many times to look at the signals in each sample, in place of the plant's usual number.
+        before_change: whether to keep the world as it was before the plant changed.
     """
 
     signals: tuple[str, ...] | None = eqx.field(static=True, default=())
     snapshots: int = eqx.field(static=True, default=0)
     checkpoint: bool = eqx.field(static=True, default=False)
     transients: bool = eqx.field(static=True, default=True)
+    parts: int | None = eqx.field(static=True, default=None)
+    before_change: bool = eqx.field(static=True, default=False)
 
 
 class _Carry(NamedTuple):
@@ -49,8 +53,8 @@ class _Carry(NamedTuple):
     world: World
     sums: Tally
     response: StepTally
-    upset: UpsetTally
-    extremes: Array | None
+    tallies: dict[str, PyTree]
+    before_change: tuple[Array, World] | None
     first: tuple[Array, Array]
     last: tuple[Array, Array]
     weights: dict[str, tuple[Array, Array]]
@@ -66,13 +70,16 @@ def roll_out(simulation: Simulation, run: Array, recording: Recording) -> Trace:
     stride = math.ceil(steps / max(recording.snapshots, 1))
     settled = simulation.yardstick.settled if simulation.yardstick else None
     ends = np.array([scored_from(steps), steps - 1], np.int32) if settled is None else tabulated(_ends, settled)
-    required = simulation.requirements
-    measures_step = simulation.reference.kind == "step" and (recording.transients or required.of_a_step)
+    required = simulation.requirements.each
+    measures_step = simulation.reference.kind == "step" and (
+        recording.transients or any(x.needs_step for x in required)
+    )
     start = loop.start()
-    states = max((number + 1 for kind, number in required.watched if kind == "states"), default=0)
-    course = loop.course(states) if measures_step or required.of_an_upset or required.watched else None
+    empty = {each.key: tally for each in required if (tally := each.empty_tally(simulation)) is not None}
+    states = max((each.states for each in required), default=0)
+    course = loop.course(states, recording.parts) if measures_step or empty else None
     parts = 1
-    if course is not None and required.of_an_upset:
+    if course is not None and any(each.follows_reference for each in required):
         parts = len(jax.eval_shape(course, wiring.dt, start, start.u, simulation.output_limit)[0])
 
     def inputs(first: Array, count: int) -> tuple[Array, Array, Array]:
@@ -85,26 +92,21 @@ def roll_out(simulation: Simulation, run: Array, recording: Recording) -> Trace:
         world, signals = loop.step(before.world, sample, reference)
         now = before.world.x, world.u
         response = before.response
-        upset = before.upset
-        extremes = before.extremes
+        tallies = before.tallies
         if course is not None:
             y, x = course(sample.astype(dtype) * wiring.dt, before.world, world.u, signals["y"])
             tracked = pick(y.T, wiring.tracked).T
             if measures_step:
                 response = response.add(simulation, tracked, sample)
-            if required.of_an_upset:
-                upset = upset.add(simulation, references - tracked, sample)
-            if required.watched:
-                extremes = with_extremes(
-                    simulation, extremes, {"outputs": y, "states": x, "inputs": signals["u"][None]}
-                )
+            seen = Course(sample, y, x, signals["u"][None], references - tracked, response.size)
+            tallies = {x.key: x.tallied(tallies[x.key], simulation, seen) for x in required if x.key in tallies}
         weights = controller.weights(world.controller) if recording.snapshots else {}
         after = _Carry(
             world,
             before.sums.add(simulation, signals, reference, sample, judged),
             response,
-            upset,
-            extremes,
+            tallies,
+            before.before_change and choose(_is_changed(simulation, sample), before.before_change, (sample, world)),
             choose(sample == ends[0], now, before.first),
             now if settled is None else choose(sample == ends[1], now, before.last),
             jax.tree.map(
@@ -120,8 +122,8 @@ def roll_out(simulation: Simulation, run: Array, recording: Recording) -> Trace:
         start,
         Tally.empty(wiring),
         StepTally.empty(simulation),
-        UpsetTally.empty(simulation),
-        no_extremes(simulation),
+        empty,
+        (jnp.zeros((), jnp.int32), start) if recording.before_change and simulation.change else None,
         (start.x, start.u),
         (start.x, start.u),
         jax.tree.map(lambda w: jnp.zeros((math.ceil(steps / stride), *w.shape), dtype), initial),
@@ -137,6 +139,13 @@ def roll_out(simulation: Simulation, run: Array, recording: Recording) -> Trace:
         signals |= {f"{name}_critic": critics, f"{name}_actor": actors}
     x, u = jax.tree.map(lambda *pair: jnp.stack(pair), last.first, last.last)
     return _trace(loop, start, last, signals, loop.between(ends.astype(dtype) * wiring.dt, x, u), settled)
+
+
+def _is_changed(simulation: Simulation, sample: Array) -> Array:
+    """Whether the plant has changed by this sample. One that is changed from the start has no earlier plant."""
+    assert simulation.change is not None
+    time = sample.astype(simulation.threshold.dtype) * simulation.controller.wiring.dt
+    return reached(time, simulation.change.time) & (simulation.change.time > 0)
 
 
 def _course(
@@ -197,8 +206,9 @@ def _trace(
         step=last.response.measures(simulation),
         between=between,
         last_size=sums.last_size,
-        upset=last.upset.measures(simulation) if simulation.requirements.of_an_upset else None,
-        extremes=last.extremes,
+        final_state=last.world.x[: loop.states],
+        tallies=last.tallies,
+        before_change=last.before_change,
     )
 
 

@@ -8,31 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxirl._base.numerics import choose, larger, largest
+from jaxirl._base.numerics import larger, largest
 from jaxirl._base.types import Array
 from jaxirl._design.robustness import SETTLING_BAND
+from jaxirl._loop.events import next_event
 from jaxirl._loop.simulation import Simulation
 from jaxirl._loop.trace import StepMeasures
 from jaxirl._plants.reference import reached
 
 # An output that has been in the band for less than this share of the time before an event may only be passing through.
 HELD_SHARE = 0.25
-_RISE_LEVELS = (0.1, 0.9)
-
-
-def events(simulation: Simulation) -> list[Float[Array, ""]]:
-    """When each load, disturbance and change of the plant sets in."""
-    change = simulation.change
-    return [*simulation.imperfections.events(), *([] if change is None else [change.event])]
-
-
-def next_event(simulation: Simulation) -> Float[Array, ""]:
-    """When a load or a change of the plant first follows the start of the reference, or infinity."""
-    start = simulation.reference.start
-    first = jnp.full_like(start, jnp.inf)
-    for time in events(simulation):
-        first = jnp.where(reached(start, time), first, jnp.minimum(first, time))
-    return first
 
 
 def is_stepped(simulation: Simulation) -> Bool[Array, " q"]:
@@ -43,6 +28,12 @@ def is_stepped(simulation: Simulation) -> Bool[Array, " q"]:
         return stepped
     away = abs(simulation.yardstick.first_output - reference.offset) > rounding(simulation)
     return stepped | (away & (reference.start == 0))
+
+
+def is_in_step(simulation: Simulation, sample: Array) -> Bool[Array, ""]:
+    """Whether a sample lies between the start of the reference and the next event."""
+    time = sample.astype(simulation.threshold.dtype) * simulation.controller.wiring.dt
+    return reached(time, simulation.reference.start) & ~reached(time, next_event(simulation))
 
 
 def moments_after(simulation: Simulation, sample: Array, parts: int, since: Array, is_last: Array) -> Array:
@@ -68,17 +59,12 @@ class StepTally(eqx.Module):
         beyond: the furthest that the output has passed the reference.
         settling_time: from the step until the output last entered the band.
         late_error: the largest error after the settling time that is required.
-        progress, furthest: the share of the step that it has covered at the last point, and at most.
-        rising: the time that it has spent between the two levels of a rise.
     """
 
     size: Float[Array, " q"]
     beyond: Float[Array, " q"]
     settling_time: Float[Array, " q"]
     late_error: Float[Array, " q"]
-    progress: Float[Array, " q"]
-    furthest: Float[Array, " q"]
-    rising: Float[Array, " q"]
 
     @classmethod
     def empty(cls, simulation: Simulation) -> Self:
@@ -89,9 +75,8 @@ class StepTally(eqx.Module):
         """`y` holds the tracked outputs at this sample, and at equal intervals until the next."""
         reference = simulation.reference
         dt = simulation.controller.wiring.dt
-        time = sample.astype(dt.dtype) * dt
         event = next_event(simulation)
-        is_open = reached(time, reference.start) & ~reached(time, event)
+        is_open = is_in_step(simulation, sample)
         is_last = (sample == simulation.steps - 1) | reached((sample + 1).astype(dt.dtype) * dt, event)
 
         error = y - (reference.offset + reference.amplitude)
@@ -104,31 +89,12 @@ class StepTally(eqx.Module):
             "beyond": jnp.where(size < 0, -1, 1).astype(dt.dtype) * error,
             "settling_time": jnp.where(inside, 0, next_times),
         }
-        if (deadline := simulation.requirements.settling_time) is not None:
+        if (deadline := simulation.requirements.limit("settling_time")) is not None:
             seen["late_error"] = jnp.where(next_times > deadline + 1e-6 * dt, jnp.abs(error), 0)
         extremes = {
             name: larger(getattr(self, name), jnp.where(is_open, largest(values), 0)) for name, values in seen.items()
         }
-        tally = dataclasses.replace(self, size=size, **extremes)
-        if simulation.requirements.rise_time is None:
-            return tally
-        return choose(is_open, tally._risen(1 + error / jnp.where(size == 0, 1, size), dt / len(y)), tally)
-
-    def _risen(self, progress: Float[Array, "parts q"], interval: Array) -> Self:
-        """The output is taken to move in a straight line from each point to the next."""
-        before = self.progress
-        furthest = self.furthest
-        rising = self.rising
-        for now in progress:
-            short = []
-            for level in _RISE_LEVELS:
-                crosses = (furthest < level) & (now >= level)
-                share = (level - before) / jnp.where(crosses, now - before, 1)
-                short.append(jnp.where(crosses, share, (furthest < level).astype(now.dtype)))
-            rising = rising + interval * (short[1] - short[0])
-            furthest = larger(furthest, now)
-            before = now
-        return dataclasses.replace(self, progress=before, furthest=furthest, rising=rising)
+        return dataclasses.replace(self, size=size, **extremes)
 
     def measures(self, simulation: Simulation) -> StepMeasures:
         reference = simulation.reference
@@ -146,6 +112,5 @@ class StepTally(eqx.Module):
             settling_time=jnp.where(seen, self.settling_time, 0),
             unfinished=(stepped & ~seen) | cut_short,
             window=window,
-            rise_time=jnp.where(seen, self.rising, 0),
-            unrisen=jnp.where(stepped, jnp.maximum(_RISE_LEVELS[1] - jnp.where(seen, self.furthest, 0), 0), 0),
+            seen=seen,
         )

@@ -3,13 +3,19 @@
 from typing import NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxirl._base.types import Array
 
 
 class World(eqx.Module):
-    """The state of the whole loop between two samples. `u` has the plant's further inputs too, if it has any."""
+    """The state of the whole loop between two samples.
+
+    Attributes:
+        u: what the plant was last given, with its further inputs if it has any.
+        sensor_lag: what a delay of under one sample adds to the outputs that are measured next.
+    """
 
     x: Float[Array, " n"]
     u: Float[Array, " m"]
@@ -17,6 +23,7 @@ class World(eqx.Module):
     actuator_past: Array
     controller: PyTree
     noises: tuple[Array | None, ...] = ()
+    sensor_lag: Float[Array, " p"] | None = None
 
 
 class StepMeasures(NamedTuple):
@@ -27,8 +34,7 @@ class StepMeasures(NamedTuple):
         late_error: its largest error after the settling time that is required, likewise.
         unfinished: whether an event or the end of the run cut the step short.
         window: the time from the step to the next event.
-        rise_time: from a tenth of the step to nine tenths, or to the end of what was seen.
-        unrisen: by what share of the step it stayed short of nine tenths.
+        seen: whether the output was asked to move, and had not already done so.
     """
 
     highest: Float[Array, " q"]
@@ -36,24 +42,12 @@ class StepMeasures(NamedTuple):
     settling_time: Float[Array, " q"]
     unfinished: Bool[Array, " q"]
     window: Float[Array, ""]
-    rise_time: Float[Array, " q"]
-    unrisen: Float[Array, " q"]
+    seen: Bool[Array, " q"]
 
-
-class UpsetMeasures(NamedTuple):
-    """Of the error of each tracked output, from the first event that follows the start of the reference.
-
-    Attributes:
-        late_error: the largest after the recovery time that is required, over the band that it must stay in.
-        window: the time from that event to the end of the run, which is negative if the run ends first.
-        is_growing: whether the run ends with the error on its way up.
-    """
-
-    peak_error: Float[Array, " q"]
-    recovery_time: Float[Array, " q"]
-    late_error: Float[Array, " q"]
-    window: Float[Array, ""]
-    is_growing: Bool[Array, " q"]
+    @property
+    def overshoot(self) -> Float[Array, " q"]:
+        """In percent."""
+        return 100 * jnp.maximum(self.highest - 1, 0)
 
 
 class Trace(eqx.Module):
@@ -65,7 +59,9 @@ class Trace(eqx.Module):
         settled_rmse: the same over the samples that are judged, which differ if the reference jumps late.
         between: the outputs from one sample to the next, where scoring starts and where it ends.
         last_size: the last finite excursion of the outputs, as a share of their limit.
-        extremes: the lowest and highest value of each signal that is watched.
+        final_state: the plant's part of `final`.
+        tallies: what each requirement that keeps a tally has seen, by its key.
+        before_change: if it was asked for, the last sample before the plant changes, and the world after that sample.
     """
 
     bounded: Bool[Array, ""]
@@ -87,5 +83,6 @@ class Trace(eqx.Module):
     step: StepMeasures
     between: Float[Array, "parts 2 p"] | None
     last_size: Float[Array, ""]
-    upset: UpsetMeasures | None
-    extremes: Float[Array, "signals 2"] | None
+    final_state: Float[Array, " n"]
+    tallies: dict[str, PyTree]
+    before_change: tuple[Int[Array, ""], World] | None

@@ -88,7 +88,8 @@ def _varies_as_transfer_function(specification: Specification) -> bool:
     by_state = (settings.plant.x0, settings.plant.states, given.initial_state, settings.imperfections.process_noise)
     by_matrices = bool(not settings.rules.physical_spread or given.plants or named & set(RESERVED))
     by_matrices = by_matrices or any(not isinstance(each.enters, str) for each in settings.disturbances or ())
-    by_matrices = by_matrices or any(name.startswith(("x[", "state ")) for name in settings.requirements.within)
+    watched = settings.requirements.limit("within") or ()
+    by_matrices = by_matrices or any(name.startswith(("x[", "state ")) for name in watched)
     return bool(settings.plant.roots) and not by_matrices and all(each is None for each in by_state)
 
 

@@ -126,6 +126,7 @@ def build_imperfections(settings: Settings, plants: Plants, dt: float) -> Imperf
         )
     m = plants.model.inputs
     p = plants.model.outputs
+    exact = settings.rules.exact_delays and not plants.nominal.discrete
 
     def channel(side: str, noise: np.ndarray | None, size: int, of: str) -> Channel:
         delay = getattr(given, f"{side}_delay")
@@ -137,9 +138,8 @@ def build_imperfections(settings: Settings, plants: Plants, dt: float) -> Imperf
         if delay is None:
             return Channel(noise, resolution)
         limits.require_at_most(f"imperfections.{side}_delay in samples", delay / dt, limits.DELAY_SAMPLES, "Raise dt.")
-        return Channel(
-            noise, resolution, np.asarray(delay), max(_FEWEST_TAPS, 2 ** math.ceil(math.log2(delay / dt + 1)))
-        )
+        taps = max(_FEWEST_TAPS, 2 ** math.ceil(math.log2(delay / dt + 1)))
+        return Channel(noise, resolution, np.asarray(delay), taps, exact)
 
     load = per_signal(given, "load", m, "input")
     return Imperfections(

@@ -66,6 +66,13 @@ class Disturbance(Reference):
     def quiet(self) -> Self:
         return dataclasses.replace(self, amplitude=0 * self.amplitude) if self.kind == "noise" else self
 
+    def held_at(self, time: Array) -> Self:
+        """The constant that it is at this time. Noise must have been made quiet."""
+        if self.kind == "noise":
+            return self
+        constant = {"offset": self.at(time, None), "amplitude": 0 * self.amplitude, "time": None, "values": None}
+        return dataclasses.replace(self, kind="step", **constant)
+
     def noise_after(self, before: Array | None, key: Array, sample: Array, dt: Array) -> Array | None:
         """First-order noise of unit variance, at the next sample. With nothing before, it starts at its usual size."""
         if self.bandwidth is None:

@@ -4,7 +4,7 @@ import dataclasses
 import math
 from collections.abc import Callable, Iterable, Sequence
 from types import ModuleType
-from typing import Self
+from typing import Self, cast
 
 import equinox as eqx
 import jax
@@ -16,10 +16,10 @@ from jaxirl._base import limits
 from jaxirl._base.expressions import Formula
 from jaxirl._base.numerics import in_float64, pick
 from jaxirl._base.types import Array
-from jaxirl._plants.dead_time import DelayedPlant
-from jaxirl._plants.linear import LinearPlant
-from jaxirl._plants.protocol import Dynamics, Plant, Values
-from jaxirl._plants.transfer import Matrices, in_series
+from jaxirl._plants.dynamics import Dynamics
+from jaxirl._plants.linear import DelayedPlant, LinearPlant
+from jaxirl._plants.protocol import Plant, Values
+from jaxirl._plants.transfer import Factored, Matrices, Ratios, in_series
 from jaxirl._plants.unmodelled import Unmodelled
 
 Recipe = Callable[[Values, ModuleType], Matrices]
@@ -27,6 +27,8 @@ ADDED_DELAY = "added_delay"
 # Memory for a dead time comes in steps and with some to spare, so that nearby ones share a compilation.
 _TAP_STEP = 4
 _SPARE = 1.1
+# States cannot be rescaled by zero, so a gain that fails altogether is taken as its limit.
+_ALMOST_ZERO = 1e-18
 
 
 def stored(values: Values, xp: ModuleType) -> Matrices:
@@ -123,6 +125,7 @@ class FormulaPlant(Plant):
         varied: the parameters that a spread varies.
         dead_time: of each column of B, in seconds.
         taps: the past inputs to keep. A dead time that needs more makes the plant invalid.
+        smooth_changes: whether a change rescales the states of a transfer function, so that its output does not jump.
     """
 
     recipe: Recipe = eqx.field(static=True)
@@ -135,6 +138,7 @@ class FormulaPlant(Plant):
     dead_time: Formula | None = eqx.field(static=True, default=None)
     taps: int = eqx.field(static=True, default=0)
     unmodelled: Unmodelled | None = None
+    smooth_changes: bool = eqx.field(static=True, default=False)
 
     is_linear = takes_dead_time = True
 
@@ -162,6 +166,9 @@ class FormulaPlant(Plant):
         if not self.by_matrices:
             return self
         return dataclasses.replace(self, feedthrough=True).with_values({"D": zeros} | self.values())
+
+    def with_smooth_changes(self) -> Self:
+        return dataclasses.replace(self, smooth_changes=isinstance(self.recipe, Factored | Ratios))
 
     def with_added_delay(self, seconds: Array) -> Self:
         return self.with_values({ADDED_DELAY: seconds})
@@ -196,10 +203,18 @@ class FormulaPlant(Plant):
         """At its present values times `factors`, which may also name a matrix. An invalid plant holds NaN."""
         factors = dict(factors or {})
         dtype = self.x0.dtype
+        is_rescaled = self.smooth_changes and bool(factors)
+        if is_rescaled:
+            factors = {name: jnp.where(factor == 0, _ALMOST_ZERO, factor) for name, factor in factors.items()}
         values = in_float64({name: value * factors.pop(name, 1) for name, value in self.parameters.items()})
         factors = in_float64(factors)
         matrices = dict(zip("ABCD", self.recipe(values, jnp), strict=True))
         A, B, C, D = (matrix * factors.get(name, 1) for name, matrix in matrices.items())
+        if is_rescaled:
+            recipe = cast(Factored | Ratios, self.recipe)
+            before = recipe.state_scales(in_float64(self.parameters), jnp)
+            ratio = jnp.where(before == 0, 1, recipe.state_scales(values, jnp) / jnp.where(before == 0, 1, before))
+            A, B, C = A * ratio[:, None] / ratio, B * ratio[:, None], C / ratio
         if self.unmodelled is not None:
             A, B, C, D = in_series(in_float64(self.unmodelled).matrices(values, self.sources), (A, B, C, D), jnp)
         A, B, C, D = (jnp.asarray(matrix, dtype) for matrix in (A, B, C, D))

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
@@ -45,12 +46,26 @@ class Limits(eqx.Module):
 
 
 class Channel(eqx.Module):
-    """A signal path: noise, then quantisation, then delay."""
+    """A signal path: noise, then quantisation, then delay.
+
+    Attributes:
+        taps: the samples that it remembers.
+        exact: whether it delays by whole samples only, and leaves `fraction` to a continuous plant. If not, a delay
+            between two samples interpolates them.
+    """
 
     noise: Float[Array, " c"] | None = None
     resolution: Float[Array, " c"] | None = None
     delay: Float[Array, ""] | None = None
     taps: int = eqx.field(static=True, default=0)
+    exact: bool = eqx.field(static=True, default=False)
+
+    def fraction(self, dt: Array) -> Float[Array, ""] | None:
+        """The part of its delay, in samples, that the plant has to simulate."""
+        if self.delay is None or not self.exact:
+            return None
+        beyond = self.delay / dt - whole_samples(self.delay / dt)
+        return jnp.where(beyond < 0, 0, beyond)
 
     def init(self, resting: Float[Array, " c"]) -> Float[Array, "taps c"]:
         return jnp.broadcast_to(resting, (self.taps, len(resting)))
@@ -72,7 +87,7 @@ class Channel(eqx.Module):
         return dataclasses.replace(self, delay=jnp.maximum(self.delay - whole * dt, 0), taps=1), whole
 
     def transmit(self, past: Array, signal: Array, key: Array, sample: Array, dt: Array) -> tuple[Array, Array]:
-        """The new history and what arrives now. A delay between two samples interpolates them."""
+        """The new history and what arrives now."""
         signal = add_noise(signal, self.noise, key, sample)
         if self.resolution is not None:
             size = jnp.where(self.resolution > 0, self.resolution, 1)
@@ -80,7 +95,8 @@ class Channel(eqx.Module):
         if self.delay is None:
             return past, signal
         line = jnp.concatenate([signal[None], past])
-        weights = delay_weights(jnp.arange(len(line), dtype=line.dtype), self.delay / dt)
+        samples = jax.lax.stop_gradient(whole_samples(self.delay / dt)) if self.exact else self.delay / dt
+        weights = delay_weights(jnp.arange(len(line), dtype=line.dtype), samples)
         return line[:-1], jnp.where(self.fits(dt), weights, jnp.nan) @ line
 
 
@@ -115,6 +131,14 @@ class Imperfections(eqx.Module):
             process_noise=None,
             disturbances=tuple(each.quiet() for each in self.disturbances),
         )
+
+    def held_at(self, time: Array) -> Self:
+        """Quiet, and with every load and disturbance kept at the value that it has at this time."""
+        quiet = self.quiet()
+        held = dataclasses.replace(quiet, disturbances=tuple(each.held_at(time) for each in quiet.disturbances))
+        if self.load is None:
+            return held
+        return dataclasses.replace(held, load=self.loaded(time, 0 * self.load), load_time=0 * time)
 
     @property
     def is_random(self) -> bool:

@@ -10,8 +10,9 @@ import numpy as np
 
 from jaxirl._base.errors import InputError
 from jaxirl._base.types import Array
+from jaxirl._plants.dynamics import Dynamics
 from jaxirl._plants.linear import LinearPlant
-from jaxirl._plants.protocol import Dynamics, Plant
+from jaxirl._plants.protocol import Plant
 from jaxirl._scenario.schema import PlantSettings, Section
 from jaxirl._scenario.specification import Code
 

@@ -13,8 +13,9 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Float, PyTree
 
 from jaxirl._base.types import Array
+from jaxirl._plants.dynamics import Dynamics
 from jaxirl._plants.linear import LinearPlant
-from jaxirl._plants.protocol import Dynamics, Plant, Values
+from jaxirl._plants.protocol import Plant, Values
 from jaxirl._plants.runge_kutta import integrate
 from jaxirl._plants.unmodelled import CORNER, GAIN, Unmodelled
 
@@ -36,6 +37,7 @@ class OdePlant(Plant, Dynamics):
         resting: the input from which those act.
         batched: whether to step an explicit method in plain arithmetic, and not through Diffrax.
         entering: takes any further inputs to dx/dt.
+        time_varying: whether the Jacobian of the functions depends on t.
     """
 
     dynamics: PlantFunction = eqx.field(static=True)
@@ -51,6 +53,7 @@ class OdePlant(Plant, Dynamics):
     resting: Float[Array, " m"] | None = None
     batched: bool = eqx.field(static=True, default=False)
     entering: Float[Array, "n k"] | None = None
+    time_varying: bool = eqx.field(static=True, default=False)
 
     discrete = False
     has_solver = True
@@ -66,6 +69,10 @@ class OdePlant(Plant, Dynamics):
     @property
     def is_stiff(self) -> bool:
         return self.solver.startswith("kvaerno")
+
+    @property
+    def varies_with_time(self) -> bool:
+        return self.time_varying
 
     def resolved(self, dt: Array, factors: Values | None = None) -> Self:
         x0 = jnp.concatenate([self.x0, jnp.zeros(self.states - len(self.x0), self.x0.dtype)])

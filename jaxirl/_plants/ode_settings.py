@@ -3,9 +3,11 @@
 import dataclasses
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxirl._base.errors import InputError, first_line
+from jaxirl._base.programs import unused_entries
 from jaxirl._base.types import TRACING_ERRORS, Plain
 from jaxirl._plants import examples
 from jaxirl._plants.kind import Described, PlantKind, Request
@@ -57,7 +59,8 @@ def _describe(request: Request) -> Described:
             shape = jax.eval_shape(OdePlant.rate, plant, np.zeros(()), x, u).shape
         if shape != x.shape:
             raise InputError(f"plant: the dynamics must return dx/dt with shape {x.shape}, but returned shape {shape}.")
-        described = Described.linearised(plant, x, u)
+        is_constant = unused_entries(lambda at: plant.tangent(at["time"], jnp.asarray(x), u), {"time": np.zeros(())})
+        described = Described.linearised(dataclasses.replace(plant, time_varying=not is_constant), x, u)
     except InputError:
         raise
     except TRACING_ERRORS as error:

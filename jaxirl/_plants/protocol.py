@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import ClassVar, Self
 
 import equinox as eqx
@@ -13,77 +13,14 @@ from jaxtyping import Float
 
 from jaxirl._base.errors import InputError
 from jaxirl._base.types import Array
+from jaxirl._plants.dynamics import Dynamics, Stateful
 from jaxirl._plants.transfer import Matrices
 from jaxirl._plants.unmodelled import Unmodelled
 
 Values = Mapping[str, Array]
-# From the time, the state and the input at a sample to the outputs at equal intervals inside it.
-Inside = Callable[[Array, Array, Array], Array]
-# The outputs at the end of each of these parts of a sample cost a step each, so they are few.
-_STEP_PARTS = 5
 
 
-class _Stateful:
-    """What every plant has, as a field or a property: its first state, and whether it has values only at samples."""
-
-    x0: Float[Array, " n"]
-    discrete: bool
-
-
-class Dynamics(eqx.Module, _Stateful):
-    """A plant at given values, as the loop steps it."""
-
-    @abc.abstractmethod
-    def advance(self, time: Array, dt: Array, x: Float[Array, " n"], u: Float[Array, " m"]) -> Float[Array, " n"]:
-        """The state after `u` has been held for `dt`."""
-
-    @abc.abstractmethod
-    def measure(self, time: Array, x: Float[Array, " n"], u: Float[Array, " m"]) -> Float[Array, " p"]:
-        """The outputs."""
-
-    def sampled(self, dt: Array) -> Self:
-        """With whatever `advance` needs worked out beforehand."""
-        return self
-
-    def tangent(self, time: Array, x: Float[Array, " n"], u: Float[Array, " m"]) -> "Dynamics":
-        """The linear plant that it is near (x, u), in deviations. One that is not linear must write this."""
-        return self
-
-    def between(self, time: Array, dt: Array, x: Array, u: Array) -> Array:
-        """The outputs at the end of each part of a sample, from each row of x. `u` has a row for each part."""
-
-        def part(now: tuple[Array, Array], held: Array) -> tuple[tuple[Array, Array], Array]:
-            later = now[0] + dt / len(u), jax.vmap(self.advance, (0, None, 0, 0))(now[0], dt / len(u), now[1], held)
-            return later, jax.vmap(self.measure)(*later, held)
-
-        return jax.lax.scan(part, (time, x), u)[1]
-
-    def with_further_inputs(self, entering: Float[Array, "n k"]) -> "Dynamics":
-        """With k more inputs after its own, which this matrix takes to dx/dt at once."""
-        raise InputError("disturbances: this kind of plant cannot be disturbed at its states. Use an input or output.")
-
-    def inside(self, dt: Array, states: int = 0) -> Inside:
-        """So many of the first states follow the outputs."""
-        length = dt / _STEP_PARTS
-
-        def outputs(time: Array, x: Array, u: Array) -> Array:
-            def part(x: Array, start: Array) -> tuple[Array, Array]:
-                x = self.advance(start, length, x, u)
-                return x, jnp.concatenate([self.measure(start + length, x, u), x[:states]])
-
-            return jax.lax.scan(part, x, time + length * np.arange(_STEP_PARTS - 1, dtype=x.dtype))[1]
-
-        return outputs
-
-    def without_whole_samples(self, refinement: Array) -> tuple["Dynamics", tuple[int, ...], Array]:
-        """Of a linear plant: itself with only the fraction of each delay, each path's input, and its whole samples.
-
-        Samples are `refinement` times as short as its own.
-        """
-        raise NotImplementedError
-
-
-class Plant(eqx.Module, _Stateful):
+class Plant(eqx.Module, Stateful):
     """A plant with named values, which a study draws, a change multiplies and a gradient reaches.
 
     A subclass has the fields `parameters` and `x0`, or writes `values` and `with_values`.
@@ -139,6 +76,15 @@ class Plant(eqx.Module, _Stateful):
     @property
     def is_stiff(self) -> bool:
         return False
+
+    @property
+    def varies_with_time(self) -> bool:
+        """Whether its answer to a small change of its state or its input depends on the time."""
+        return False
+
+    def with_smooth_changes(self) -> Self:
+        """With an output that does not jump at a change of its values, if its states are not the user's."""
+        return self
 
     def linear_form(self) -> Matrices | None:
         """In NumPy and without dead time, if it is linear and its states are the user's."""

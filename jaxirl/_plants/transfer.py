@@ -27,6 +27,14 @@ def companion(num: Array, den: Array, speed: float, xp: ModuleType) -> Matrices:
     return speed * A, speed * np.eye(n, 1), (b[1:] - b[0] * a[1:])[None], b[:1, None]
 
 
+def _state_scales(num: Array, den: Array, xp: ModuleType) -> Array:
+    """The factor that takes each state of `companion` to a derivative of the output, as that would be with no zeros."""
+    lowest = num[0]
+    for coefficient in num[1:]:
+        lowest = xp.where(coefficient != 0, coefficient, lowest)
+    return lowest / den[0] * np.ones(len(den) - 1)
+
+
 def in_series(first: Matrices, second: Matrices, xp: ModuleType) -> Matrices:
     """`first` drives `second`, whose states lead."""
     A, B, C, D = second
@@ -105,18 +113,24 @@ class Factored:
     dt: float | None
     per_entry: bool = False
 
-    def __call__(self, values: Mapping[str, Array], xp: ModuleType) -> Matrices:
+    def _polynomials(self, section: Stage, values: Mapping[str, Array], xp: ModuleType) -> tuple[Array, Array]:
         def product(factors: Sequence[Factor]) -> Array:
             parts = [factor.coefficients(values, self.dt, xp) for factor in factors]
             return functools.reduce(xp.convolve, parts) if parts else np.ones(1)
 
+        return product(section.zeros), product(section.poles)
+
+    def state_scales(self, values: Mapping[str, Array], xp: ModuleType) -> Array:
+        """The states times these are physical signals, which cannot jump when a value changes."""
+        sections = [section for chain in self.chains for section in reversed(chain)]
+        return xp.concatenate([np.zeros(0), *(_state_scales(*self._polynomials(x, values, xp), xp) for x in sections)])
+
+    def __call__(self, values: Mapping[str, Array], xp: ModuleType) -> Matrices:
         entries = []
         for place, chain in enumerate(self.chains):
             entry = companion(values["gain"].reshape(-1)[place : place + 1], np.ones(1), 1.0, xp)
             for section in chain:
-                entry = in_series(
-                    entry, companion(product(section.zeros), product(section.poles), section.speed, xp), xp
-                )
+                entry = in_series(entry, companion(*self._polynomials(section, values, xp), section.speed, xp), xp)
             entries.append(entry)
         A, B, C, D = _wired(entries, self.shape, self.per_entry, xp)
         return A if self.dt is None else A + np.eye(len(A)), B, C, D
@@ -128,7 +142,18 @@ class Ratios:
 
     shape: tuple[int, int]
     entries: tuple[tuple[Formula, Formula, float], ...]
+    discrete: bool
     per_entry: bool = False
+
+    def state_scales(self, values: Mapping[str, Array], xp: ModuleType) -> Array:
+        """The states times these are physical signals, which cannot jump when a value changes."""
+        scales = []
+        for num, den, _ in self.entries:
+            coefficients = num(values, xp)
+            if self.discrete:  # A steady state is at z = 1.
+                coefficients = xp.cumsum(coefficients)
+            scales.append(_state_scales(coefficients, den(values, xp), xp))
+        return xp.concatenate(scales)
 
     def __call__(self, values: Mapping[str, Array], xp: ModuleType) -> Matrices:
         entries = [companion(num(values, xp), den(values, xp), speed, xp) for num, den, speed in self.entries]

@@ -44,7 +44,7 @@ def transfer_function(section: str, given: SystemSettings, values: Values) -> De
     transfer = TransferMatrix(shape, entries, given.dt)
     if not any((num.names | den.names) & set(values) for num, den, _ in ratios):
         return factored(section, given, transfer, values, None)
-    return _from_entries(section, given, transfer, Ratios(shape, tuple(ratios)), values, values, None)
+    return _from_entries(section, given, transfer, Ratios(shape, tuple(ratios), bool(given.dt)), values, values, None)
 
 
 def _polynomial(key: str, coefficients: np.ndarray, values: Values) -> Formula:

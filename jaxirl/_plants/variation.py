@@ -22,6 +22,8 @@ def extended(plants: Plants, settings: Settings, dt: float, bandwidth: float, dr
         plant = _with_unmodelled(plant, plants, settings, dt, bandwidth, drawn)
     if (added := settings.imperfections.added_delay) is not None and plant.takes_dead_time:
         plant = plant.with_added_delay(vector("imperfections.added_delay", added, plants.model.inputs, "input"))
+    if factors and settings.rules.smooth_changes:
+        plant = plant.with_smooth_changes()
     changed = {name: value * factors[name] for name, value in plant.values().items() if name in factors}
     return plant.with_room_for([{}, changed], dt)
 

@@ -5,14 +5,13 @@ from collections.abc import Iterator
 
 from jaxirl._base.text import brief, counted, listed_roots, table
 from jaxirl._design.margins import THIN_DISK, THIN_PHASE
-from jaxirl._loop.requirements import OF_THE_LOOP
 from jaxirl._reports.choices import describe_choices, noted, swept
 from jaxirl._reports.page import Table
+from jaxirl._requirements.protocol import LoopRequirement, SignalRequirement
+from jaxirl._requirements.registry import REQUIREMENTS
 from jaxirl._verdict.record import LoopRecord, OutputRecord, RunRecord
 
-UNITS = {"overshoot": "%", "phase_margin": "°", "gain_margin": "", "peak_sensitivity": ""}
-UNITS |= dict.fromkeys(("settling_time", "rise_time", "recovery_time", "delay_margin"), " s")
-_NEVER = {"settling_time": "never settles", "rise_time": "never rises", "recovery_time": "never recovers"}
+_MOST_POINTS = 12
 _MOST_INPUTS = 8
 _MOST_ROOTS = 6
 _EIGENVALUES = {
@@ -33,21 +32,26 @@ def _why_not(output: OutputRecord) -> str:
 
 
 def _limited(record: RunRecord, name: str) -> tuple[str, str]:
-    """The name of the signal that is worst for a requirement, and the requirement's unit."""
-    if name in OF_THE_LOOP:
-        return "the loop", UNITS[name]
-    found = record.requirements[name]
-    signal = (found.signals or (record.inputs if name == "peak_input" else record.outputs))[found.channel]
-    return signal.name, UNITS.get(name, signal.in_unit)
+    """What is worst for a requirement, which is a signal or a point of the loop, and the requirement's unit."""
+    kind = REQUIREMENTS[name]
+    stated = record.requirements[name]
+    if not issubclass(kind, SignalRequirement):
+        return f"the loop at {stated.at}" if stated.at else "the loop", kind.unit or ""
+    signal = (stated.signals or getattr(record, kind.signals))[stated.channel]
+    return signal.name, signal.in_unit if kind.unit is None else kind.unit
+
+
+def _has_no_value(record: RunRecord, name: str) -> bool:
+    return issubclass(REQUIREMENTS[name], LoopRequirement) and record.stability == "unstable"
 
 
 def measure(record: RunRecord, name: str) -> str:
     where, unit = _limited(record, name)
     value = record.requirements[name].value
-    if name in OF_THE_LOOP and record.stability == "unstable":
+    if _has_no_value(record, name):
         return "the loop is unstable"
     if math.isinf(value):
-        return f"{where} {_NEVER.get(name, 'has no limit')}"
+        return f"{where} {REQUIREMENTS[name].when_infinite}"
     return f"{where} has {value:.4g}{unit}"
 
 
@@ -55,9 +59,9 @@ def _missed(record: RunRecord, name: str) -> str:
     found = record.requirements[name]
     if name == "stable":
         return (
-            f"stable (the spectral radius is {found.value:.7g})" if found.value > 1 else "stable (the loop runs away)"
+            f"stable (the spectral radius is {found.value:.10g})" if found.value > 1 else "stable (the loop runs away)"
         )
-    if math.isinf(found.value) or (name in OF_THE_LOOP and record.stability == "unstable"):
+    if math.isinf(found.value) or _has_no_value(record, name):
         return f"{name} ({measure(record, name)})"
     _, unit = _limited(record, name)
     gap = abs(found.value - found.limit)
@@ -124,7 +128,7 @@ def stability(record: RunRecord) -> list[str]:
     if record.stability == "undecided":
         return [f"Stability is not decided: {record.why_undecided}."]
     if radius is None:
-        return ["Stability was not checked."]
+        return [] if record.stability == "unstable" else ["Stability was not checked."]
     if math.isinf(radius):
         return []
     unstable = record.stability == "unstable"
@@ -142,12 +146,33 @@ def stability(record: RunRecord) -> list[str]:
             f"Margins: gain {found.gain[0]:.3g} to {_limit(found.gain[1])} times, phase {_limit(found.phase, '°')}, "
             f"delay {_limit(found.delay, ' s')}, disk {found.disk:.3g}."
         )
+        if len(found.points) > 1:
+            lines.append(
+                f"These are the worst over {len(found.points)} points, and the weakest is {found.at}. With all "
+                f"channels changing together, the disk margin is {found.multiloop:.3g}."
+            )
     if record.thin_margins:
         state = "it has no margins" if unstable else "the margins are thin"
         lines.append(
             f"Warning: {state}; a sound loop has {THIN_PHASE:g}° of phase margin and a disk margin of {THIN_DISK:g}."
         )
     return lines
+
+
+def point_tables(record: RunRecord) -> list[Table]:
+    """The margins at each point of the loop, weakest first, if it has several."""
+    points = sorted(record.margins.points if record.margins else [], key=lambda point: point.disk)[:_MOST_POINTS]
+    rows = [
+        [
+            f"{x.name} ({x.kind})",
+            f"{x.gain[0]:.3g} to {_limit(x.gain[1])}",
+            _limit(x.phase, "°"),
+            _limit(x.delay, " s"),
+            f"{x.disk:.3g}",
+        ]
+        for x in points
+    ]
+    return [Table(["margins at", "gain", "phase", "delay", "disk"], rows)] if len(rows) > 1 else []
 
 
 def _loop_row(loop: LoopRecord) -> dict[str, str]:
@@ -209,5 +234,6 @@ def describe_run(record: RunRecord) -> str:
     ]
     if record.status == "ok" and [output.name for output in record.outputs] not in ([], ["output 0"]):
         lines += ["", str(output_table(record))]
+    lines += [f"\n{each}" for each in point_tables(record)]
     lines += ["", str(baseline_table(record)), *_loops(record), "", *describe_choices(record.choices)]
     return "\n".join(lines).rstrip()

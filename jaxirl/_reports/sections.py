@@ -6,18 +6,17 @@ from typing import cast
 import numpy as np
 import xarray as xr
 
-from jaxirl._base.text import brief
 from jaxirl._base.types import Axes
-from jaxirl._loop.requirements import OF_THE_LOOP
 from jaxirl._reports import run_text
 from jaxirl._reports.figures.run import figures_of
 from jaxirl._reports.page import Draw, Figures, Section, Table
+from jaxirl._requirements.protocol import LoopRequirement
+from jaxirl._requirements.registry import REQUIREMENTS
 from jaxirl._scenario.schema import Settings
 from jaxirl._scenario.specification import Specification
 from jaxirl._study.results import Results
 from jaxirl._verdict.record import RequirementRecord, RunRecord
 
-_REQUIREMENTS = {"tolerance": "final error"}
 # A transient is over once it stays within this share of its range, and is enlarged if it fills under a ninth of a run.
 _SETTLED = 0.05
 _SHOWN = 3
@@ -30,25 +29,19 @@ def title(kind: str, specification: Specification) -> str:
 
 
 def limit_text(settings: Settings, name: str) -> str:
-    stated = getattr(settings.requirements, name)
-    if stated is None:
-        return "as swept"
-    if name == "stable":
-        return "no pole outside the unit circle"
-    if name == "within":
-        return "; ".join(f"{signal} from {low:g} to {high:g}" for signal, (low, high) in stated.items()) or "as swept"
-    return f"at {'least' if name.endswith('_margin') else 'most'} {brief(stated)}{run_text.UNITS.get(name, '')}"
+    stated = settings.requirements.limit(name)
+    return "as swept" if stated is None else REQUIREMENTS[name].limit_text(stated)
 
 
 def requirement_title(name: str) -> str:
-    return _REQUIREMENTS.get(name, name.replace("_", " "))
+    return REQUIREMENTS[name].title() if name in REQUIREMENTS else name.replace("_", " ")
 
 
 def _requirements(settings: Settings, heading: str, tracking: object, found: Mapping[str, object]) -> Table:
     """A row for tracking and one for each requirement. `found` says how each fared."""
     allowed = f"final error within {100 * settings.simulation.threshold:g}% of the change asked for"
     first = [["tracking", allowed, str(tracking)]]
-    if found and set(found) <= set(OF_THE_LOOP):
+    if found and all(issubclass(REQUIREMENTS[name], LoopRequirement) for name in found):
         first[0][1] = "not required"
     rows = [[requirement_title(x), limit_text(settings, x), str(text)] for x, text in found.items()]
     return Table(["requirement", "limit", heading], [*first, *rows])
@@ -101,9 +94,9 @@ def response(heading: str, opening: list[str], data: xr.Dataset, record: RunReco
 
 
 def final_loop(heading: str, data: xr.Dataset, record: RunRecord) -> Section:
-    caption = "The gain round the final loop, opened at each input in turn. Bars mark its margins."
+    caption = "The gain round the final loop, opened at each point in turn. Bars mark its margins."
     paragraphs = run_text.stability(record) or ["The weights diverged, so there is no final loop to assess."]
-    return Section(heading, paragraphs, figures=captioned(figures_of(data), {"loop": caption}))
+    return Section(heading, paragraphs, run_text.point_tables(record), captioned(figures_of(data), {"loop": caption}))
 
 
 def notes(texts: list[str]) -> list[Section]:

@@ -6,7 +6,6 @@ import math
 
 from jaxirl._assembly.build import build
 from jaxirl._base.types import Plain
-from jaxirl._loop.requirements import REQUIREMENTS
 from jaxirl._reports import run_text, sections
 from jaxirl._reports.choices import noted
 from jaxirl._reports.evidence import sampled_evidence
@@ -14,6 +13,7 @@ from jaxirl._reports.figures import searches
 from jaxirl._reports.page import Figures, Page, Section, Table
 from jaxirl._reports.repeating import repeating
 from jaxirl._reports.view import View
+from jaxirl._requirements.registry import REQUIREMENTS
 from jaxirl._scenario.specification import Specification
 from jaxirl._search.stressing import Worst
 from jaxirl._study.remarks import varying_notes

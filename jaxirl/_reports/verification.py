@@ -3,15 +3,18 @@
 import dataclasses
 import functools
 import math
+import shlex
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 from xml.etree import ElementTree
 
 import numpy as np
 
-from jaxirl._base.text import listed, one_line, printable
+from jaxirl._base.errors import InputError
+from jaxirl._base.text import brief, counted, listed, one_line, printable
 from jaxirl._base.types import Axes, Plain
-from jaxirl._base.wording import either, option
+from jaxirl._base.wording import OUTPUT_FOLDER, either, option
+from jaxirl._loop import naming
 from jaxirl._reports import sections
 from jaxirl._reports.choices import noted
 from jaxirl._reports.evidence import evidence
@@ -19,10 +22,14 @@ from jaxirl._reports.figures import cells
 from jaxirl._reports.page import Figures, Page, Section, Table
 from jaxirl._reports.repeating import repeating
 from jaxirl._reports.view import View
+from jaxirl._requirements.margins import Stable
+from jaxirl._requirements.registry import REQUIREMENTS
+from jaxirl._requirements.tolerance import needs_tracking
 from jaxirl._scenario.specification import Specification
 from jaxirl._study.results import Results
-from jaxirl._study.verification import FAIL, PASS, UNDECIDED, Case, Conclusion, conclusion_of, overall
-from jaxirl._verdict.judgement import needs_tracking
+from jaxirl._study.testimony import Testimony
+from jaxirl._study.verification import FAIL, PASS, UNDECIDED, Case, Conclusion, conclusion_of, overall, second_witness
+from jaxirl._verdict.metrics import SHORTFALL_OF
 from jaxirl._verdict.stability import is_unstable
 
 _SCOPE = (
@@ -31,6 +38,10 @@ _SCOPE = (
 )
 # The cases that did not pass come first among those that are drawn.
 _MOST_DRAWN = 6
+# In characters. A table with a column for each case is turned to have a row for each if it is wider than this.
+_TERMINAL_WIDTH = 100
+_NAME_WIDTH = 24
+_NOT_UNSTABLE = "not_unstable"
 
 
 def folder_of(number: int) -> str:
@@ -46,7 +57,32 @@ class CaseView(NamedTuple):
     number: int
     case: Case
     results: Results
+    testimony: Testimony
     found: Conclusion
+
+    @classmethod
+    def witnessed(cls, number: int, case: Case, results: Results) -> "CaseView":
+        testimony = second_witness(case, results)
+        return cls(number, case, results, testimony, conclusion_of(case, results, testimony))
+
+    def claim_text(self) -> str:
+        claim = self.case.claim
+        if self.case.is_exhaustive:
+            return (
+                "on the one plant"
+                if self.found.runs == 1
+                else f"on at least {100 * claim.share:g}% of the listed plants"
+            )
+        return f"for at least {100 * claim.share:g}% of plants, with {100 * claim.confidence:g}% confidence"
+
+    def _witness(self) -> Iterator[str]:
+        testimony = self.testimony
+        for run, key, account in testimony.disagreements:
+            where = "on the nominal plant" if run is None else f"in run {run}"
+            yield f"The two witnesses disagree on {key} {where}: {account}."
+        if self.found.verdict == PASS:
+            confirmed = counted(len(testimony.runs) - len(testimony.doubted_runs), "run")
+            yield f"Simulation confirmed the {confirmed} nearest to the limits."
 
     def sentences(self) -> list[str]:
         found = self.found
@@ -61,39 +97,89 @@ class CaseView(NamedTuple):
             "With nothing left to chance" if self.case.is_exhaustive else f"With {100 * claim.confidence:g}% confidence"
         )
         said = [f"{tally}. {sure}, {bound} pass, where {100 * claim.share:g}% must."]
+        said += self._witness()
         if found.runs_needed:
             said.append(
                 f"At this rate about {found.runs_needed:,} runs would settle it. Give that with {option('runs')} and "
                 "a new seed, and accept the answer: repeating until it passes makes the confidence false."
             )
-        elif found.verdict == UNDECIDED:
+        elif found.verdict == UNDECIDED and not self.testimony.disagreements:
             said.append("More runs would not settle it: too many are not decided, or the share is at its very limit.")
         if found.failures:
-            how = either(
-                f".replay({self.case.name!r})", f"jaxirl replay FOLDER --cell {self.number} --run {found.worst_run}"
-            )
+            command = [
+                "jaxirl",
+                "replay",
+                OUTPUT_FOLDER.get(),
+                "--cell",
+                str(self.number),
+                "--run",
+                str(found.worst_run),
+            ]
+            how = either(f".replay({self.case.name!r})", shlex.join(command))
             said.append(f"The worst is run {found.worst_run}, which this repeats: {how}")
         return said
 
-    def not_passing(self) -> dict[str, int]:
-        """How many runs do not meet each requirement, and tracking if that is asked for."""
+    def _failing(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        """The runs that do not meet each requirement, and tracking if that is asked for, and those not decided."""
         results = self.results
-        flags = {name: ~results.by_cell(f"meets_{name}") for name in results.requirements}
+        none = np.zeros_like(results.counted)
+        flags = {x: (~results.by_cell(f"meets_{x}"), results.by_cell(f"undecided_{x}")) for x in results.requirements}
         if needs_tracking(self.case.definition.grid.cells[0].simulation.requirements):
-            flags = {"tracking": ~results.by_cell("tracks")} | flags
-        if "stable" not in flags:
-            flags["not_unstable"] = is_unstable(results.by_cell("stability"))
-        return {name: int((each & results.counted).sum()) for name, each in flags.items()}
+            flags = {"tracking": (~results.by_cell("tracks"), none)} | flags
+        if Stable.key not in flags:
+            flags[_NOT_UNSTABLE] = is_unstable(results.by_cell("stability")), none
+        for key, runs in self.testimony.doubted.items():
+            name = key if key in flags else _NOT_UNSTABLE
+            doubted = np.isin(np.arange(none.size), runs)
+            flags[name] = flags[name][0] | doubted, flags[name][1] | doubted
+        return {name: (failed & results.counted, open_ & results.counted) for name, (failed, open_) in flags.items()}
+
+    def not_passing(self) -> dict[str, int]:
+        return {name: int(failed.sum()) for name, (failed, _) in self._failing().items()}
+
+    def standing(self, name: str) -> str:
+        """How a requirement fared. It is NOT MET only in a case that does not pass, since a share of runs may miss it."""
+        failed, undecided = (int(flags.sum()) for flags in self._failing()[name])
+        if not failed:
+            is_doubted = any(each.requirement == name for each in self.testimony.disagreements)
+            text = "not decided" if is_doubted else "met"
+        elif self.found.verdict == PASS:
+            text = f"met in {self.found.runs - failed:,} of {self.found.runs:,}"
+        else:
+            text = f"not decided in {failed:,}" if failed == undecided else f"NOT MET in {failed - undecided:,}"
+        return text if math.isnan(worst := self.worst_value(name)) else f"{text}, worst {worst:.4g}"
+
+    def badness(self, name: str) -> tuple[int, float]:
+        """What ranks the cases on one requirement: its failures, and then how near the worst run is to its limit."""
+        metric = {"tracking": "error_ratio"}.get(name, SHORTFALL_OF + name)
+        values = self.results.by_cell(metric if metric in self.results.data else "spectral_radius")
+        return self.not_passing()[name], float(np.nan_to_num(values[self.results.counted]).max(initial=0))
+
+    def controller(self) -> list[tuple[str, str]]:
+        """The numbers that the controller starts with, by name."""
+        simulation = self.case.definition.grid.cells[0].simulation
+        policy = simulation.controller
+        numbers = simulation.parameters()
+        try:
+            names = list(policy.tunable())
+        except InputError:  # A baseline has nothing to tune.
+            names = [name for name in naming.parameters(policy) if name in numbers and name != "dt"]
+        dt = f"{float(policy.wiring.dt):g} s"
+        timing = dt if policy.refined(1) is None else f"none, so it stands for a continuous one (simulated at {dt})"
+        shown = [
+            (x.removeprefix("controller."), brief(np.squeeze(numbers[x]))) for x in names if not x.startswith("model.")
+        ]
+        return [("law", self.case.definition.specification.settings.law), ("sample time", timing), *shown]
 
     def worst_value(self, name: str) -> float:
-        if name not in self.results.data or not self.found.runs:
+        if name not in REQUIREMENTS or name not in self.results.data or not self.found.runs:
             return math.nan
         values = self.results.by_cell(name)[self.results.counted]
-        return float((np.fmin if name.endswith("_margin") else np.fmax).reduce(values))
+        return float((np.fmin if REQUIREMENTS[name].is_minimum else np.fmax).reduce(values))
 
     def limit(self, name: str) -> str:
         settings = self.case.definition.specification.settings
-        usual = {"tracking": f"within {100 * settings.simulation.threshold:g}%", "not_unstable": "always required"}
+        usual = {"tracking": f"within {100 * settings.simulation.threshold:g}%", _NOT_UNSTABLE: "always required"}
         return usual.get(name) or sections.limit_text(settings, name)
 
     def notes(self) -> list[str]:
@@ -104,7 +190,7 @@ class VerificationView(View):
     def __init__(self, specification: Specification, studied: list[tuple[Case, Results]], runs: int | None) -> None:
         self.specification = specification
         self.runs = runs
-        self.cases = [CaseView(i, *each, conclusion_of(*each)) for i, each in enumerate(studied)]
+        self.cases = [CaseView.witnessed(number, *each) for number, each in enumerate(studied)]
         self.verdict = overall([each.found.verdict for each in self.cases])
 
     def facts(self) -> Plain:
@@ -113,7 +199,12 @@ class VerificationView(View):
             | {
                 "requirements": {
                     x: {"failures": n, "worst": each.worst_value(x)} for x, n in each.not_passing().items()
-                }
+                },
+                "witness": {
+                    "runs": list(each.testimony.runs),
+                    "doubted": each.testimony.doubted_runs,
+                    "disagreements": [x._asdict() for x in each.testimony.disagreements],
+                },
             }
             for each in self.cases
         ]
@@ -128,23 +219,26 @@ class VerificationView(View):
         return [x if len(names) == len(self.cases) else f"In {listed(names, 6)}: {x}" for x, names in owners.items()]
 
     def _headline(self) -> str:
-        names = [each.case.name for each in self.cases if each.found.verdict == self.verdict]
+        deciding = [each for each in self.cases if each.found.verdict == self.verdict]
+        claim = " or ".join(dict.fromkeys(each.claim_text() for each in deciding))
         if self.verdict == PASS:
-            return "Pass: the requirements hold" + (f" in all {len(names)} cases." if len(names) > 1 else ".")
-        what = "Fail: the requirements do not hold" if self.verdict == FAIL else "Undecided: the runs cannot tell"
-        return what + (f" in {listed(names, 6)}." if len(self.cases) > 1 else ".")
+            cases = f"in each of {len(deciding)} cases " if len(deciding) > 1 else ""
+            return f"Pass: {cases}the requirements hold {claim}."
+        cases = f"in {listed([one_line(x.case.name) for x in deciding], 6)} " if len(self.cases) > 1 else ""
+        if self.verdict == FAIL:
+            return f"Fail: {cases}the requirements do not hold {claim}."
+        return f"Undecided: {cases}it is not shown that the requirements hold {claim}."
 
     def _table(self) -> Table:
-        counts = [each.not_passing() for each in self.cases]
+        """With a column for each case."""
+        required = [each.not_passing() for each in self.cases]
         rows = []
-        for name in dict.fromkeys(name for found in counts for name in found):
-            limits = [each.limit(name) if name in found else "" for each, found in zip(self.cases, counts, strict=True)]
+        for name in dict.fromkeys(name for names in required for name in names):
+            limits = [each.limit(name) if name in own else "" for each, own in zip(self.cases, required, strict=True)]
             usual = next(filter(None, limits))
             row = [sections.requirement_title(name), usual]
-            for each, found, limit in zip(self.cases, counts, limits, strict=True):
-                text = {None: "not required", 0: "met"}.get(found.get(name), f"NOT MET in {found.get(name)}")
-                if not math.isnan(worst := each.worst_value(name)):
-                    text += f", worst {worst:.4g}"
+            for each, limit in zip(self.cases, limits, strict=True):
+                text = each.standing(name) if limit else "not required"
                 row.append(text if limit in ("", usual) else f"{text} ({limit})")
             rows.append(row)
         concluded = [each.found for each in self.cases]
@@ -155,12 +249,43 @@ class VerificationView(View):
         ]
         return Table(["requirement", "limit", *(one_line(each.case.name) for each in self.cases)], rows)
 
+    def _tables(self) -> list[Table]:
+        """If the cases do not fit side by side: a row for each case, and then each requirement in its worst case."""
+        wide = self._table()
+        if len(self.cases) == 1 or max(map(len, str(wide).splitlines())) <= _TERMINAL_WIDTH:
+            return [wide]
+        names = [name if len(name) <= _NAME_WIDTH else f"{name[: _NAME_WIDTH - 1]}…" for name in wide.header[2:]]
+        totals = wide.rows[-3:]
+        by_case = [[name, *(row[2 + number] for row in totals)] for number, name in enumerate(names)]
+        worst = []
+        for key, row in zip(
+            dict.fromkeys(x for each in self.cases for x in each.not_passing()), wide.rows, strict=False
+        ):
+            number = max((x for x in self.cases if key in x.not_passing()), key=lambda x: x.badness(key)).number  # noqa: B023
+            worst.append([row[0], row[1], row[2 + number], names[number]])
+        return [
+            Table(["case", *(str(row[0]) for row in totals)], by_case),
+            Table(["requirement", "limit", "in its worst case", "which is"], worst),
+        ]
+
+    def _controllers(self) -> dict[tuple[tuple[str, str], ...], str]:
+        """The numbers of each controller, with the cases that have it if not all do."""
+        owners: dict[tuple[tuple[str, str], ...], list[str]] = {}
+        for each in self.cases:
+            owners.setdefault(tuple(each.controller()), []).append(one_line(each.case.name))
+        return {numbers: f" in {listed(names, 6)}" if len(owners) > 1 else "" for numbers, names in owners.items()}
+
     def _accounts(self) -> list[str]:
         return [f"{one_line(each.case.name)}: {' '.join(each.sentences())}" for each in self.cases]
 
     def summary(self) -> str:
+        controllers = [
+            f"The controller{cases} has {'; '.join(f'{name}: {value}' for name, value in numbers)}."
+            for numbers, cases in self._controllers().items()
+        ]
+        tables = "\n\n".join(map(str, self._tables()))
         return "\n".join(
-            [self._headline(), str(self._table()), "", *self._accounts(), *noted([*self._notes(), _SCOPE])]
+            [self._headline(), tables, "", *controllers, *self._accounts(), *noted([*self._notes(), _SCOPE])]
         )
 
     def _drawn(self) -> list[CaseView]:
@@ -180,7 +305,11 @@ class VerificationView(View):
 
     def page(self, figures: Figures) -> Page:
         shown = [
-            Section("Requirements by case", tables=[self._table()]),
+            Section("Requirements by case", tables=self._tables()),
+            Section(
+                "The controller",
+                tables=[Table([f"number{cases}", "value"], each) for each, cases in self._controllers().items()],
+            ),
             Section("What is claimed", [*self._accounts(), _SCOPE]),
             *(section for each in self._drawn() for section in self._of_case(each, figures)),
             *sections.notes(self._notes()),

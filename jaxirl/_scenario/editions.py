@@ -5,8 +5,8 @@ from typing import Final
 
 # Of scenario files, and of results, study folders and saved controllers.
 SCENARIO_FORMAT = 1
-RESULT_FORMAT = 3
-RULES: Final = 3
+RESULT_FORMAT = 4
+RULES: Final = 4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,6 +22,9 @@ class Rules:
             disturbance from a wrong model.
         continuous: a controller with no sample time is judged as the continuous one that it is.
         physical_signs: a draw that takes a lag or a mass through zero is no plant.
+        exact_delays: a sensor's or an input's delay is a true dead time, and no interpolation between samples.
+        smooth_changes: the output of a transfer function does not jump when its coefficients change.
+        correlated_values: a correlation is of the drawn values, and not of the factors on their nominal values.
     """
 
     imperfections: bool = True
@@ -31,8 +34,12 @@ class Rules:
     disturbances: bool = True
     continuous: bool = True
     physical_signs: bool = True
+    exact_delays: bool = True
+    smooth_changes: bool = True
+    correlated_values: bool = True
 
 
-_SECOND = Rules(disturbances=False, continuous=False, physical_signs=False)
+_THIRD = Rules(exact_delays=False, smooth_changes=False, correlated_values=False)
+_SECOND = dataclasses.replace(_THIRD, disturbances=False, continuous=False, physical_signs=False)
 _FIRST = dataclasses.replace(_SECOND, imperfections=False, edges=False, physical_spread=False, lean_sampling=False)
-EDITIONS = {1: _FIRST, 2: _SECOND, RULES: Rules()}
+EDITIONS = {1: _FIRST, 2: _SECOND, 3: _THIRD, RULES: Rules()}

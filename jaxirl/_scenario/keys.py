@@ -23,6 +23,7 @@ from jaxirl._scenario.schema import (
     DisturbanceSettings,
     LearningSettings,
     PlantSettings,
+    RequirementSettings,
     Section,
     Settings,
 )
@@ -46,6 +47,11 @@ _SHORT = {
     "dead_time": "plant.dead_time",
     "num": "plant.num",
     "den": "plant.den",
+}
+# What to say of a short name that could well be meant for another key.
+MISLEADING = {
+    "tolerance": "The short name tolerance sets learning.tolerance, at which adaptation stops, and is no requirement. "
+    "To limit the final error, set requirements.tolerance."
 }
 _ENTRY = re.compile(r"(.+?)\[\s*(\d+)\s*(?:(?:,|\]\[)\s*(\d+)\s*)?\]")
 
@@ -80,18 +86,25 @@ def _keys_of(section: type[Section], prefix: str = "") -> Iterator[str]:
 
 @dataclasses.dataclass(frozen=True)
 class Schema:
-    """The keys of `Settings`, with those that the kinds of plant and the laws add to three of its sections."""
+    """The keys of `Settings`, with those that the kinds of plant, the laws and the requirements add to it.
+
+    Attributes:
+        requirements: classes that each have a `key`, and the type that it `accepts`.
+    """
 
     plant: tuple[type[Section], ...]
     learning: tuple[type[Section], ...]
     each_loop: tuple[type[Section], ...]
+    requirements: tuple[Any, ...]
 
     @functools.cached_property
     def model(self) -> type[Settings]:
         loops = {loop: _section(f"learning.{loop}", self.each_loop) for loop in LOOPS}
         learning = _section("learning", (LearningSettings, *self.learning, *self.each_loop), **loops)
         plant = _section("plant", (PlantSettings, *self.plant))
-        return cast(type[Settings], _section("", [Settings], plant=plant, learning=learning))
+        keys: Plain = {each.key: (each.accepts | None, None) for each in self.requirements}
+        required = _section("requirements", [pydantic.create_model("Limits", __base__=RequirementSettings, **keys)])
+        return cast(type[Settings], _section("", [Settings], plant=plant, learning=learning, requirements=required))
 
     @functools.cached_property
     def keys(self) -> list[str]:
@@ -102,7 +115,7 @@ class Schema:
         return {key.rsplit(".", depth)[0] for key in self.keys for depth in range(1, key.count(".") + 1)}
 
     def __reduce__(self) -> tuple[type, tuple]:
-        return Schema, (self.plant, self.learning, self.each_loop)
+        return Schema, (self.plant, self.learning, self.each_loop, self.requirements)
 
     def validated(self, data: Plain) -> Settings:
         version = data.get("format", SCENARIO_FORMAT)

@@ -19,7 +19,6 @@ from jaxirl._scenario.values import (
     Positive,
     PositiveNumbers,
     Real,
-    Span,
 )
 
 Share = Annotated[Real, Field(ge=0, le=1)]
@@ -178,7 +177,7 @@ class LearningSettings(Section):
     path = "learning"
     law: str = DEFAULT_LAW
     defaults: Literal["automatic", "paper"] | None = None
-    rules: Literal[1, 2, 3] = RULES
+    rules: Literal[1, 2, 3, 4] = RULES
     scaling: bool | None = None
     bandwidth: Positive | None = None
     input_scale: PositiveNumbers | None = None
@@ -250,6 +249,7 @@ class CorrelationSettings(Section):
     path = "uncertainty.correlation"
     between: list[str] | None = None
     coefficients: Numbers | None = None
+    of: Literal["values", "factors"] | None = None
 
 
 class UncertaintySettings(Section):
@@ -266,22 +266,17 @@ class UncertaintySettings(Section):
 
 
 class RequirementSettings(Section):
+    """The keys that say how requirements are judged. Each requirement adds its own key."""
+
     path = "requirements"
-    tolerance: PositiveNumbers | None = None
-    overshoot: Magnitudes | None = None
-    settling_time: PositiveNumbers | None = None
-    peak_input: PositiveNumbers | None = None
-    rise_time: PositiveNumbers | None = None
-    peak_error: PositiveNumbers | None = None
-    recovery_time: PositiveNumbers | None = None
-    within: dict[str, Span] = {}
-    stable: Annotated[bool, Field(strict=True)] | None = None
-    gain_margin: Annotated[Real, Field(gt=1)] | None = None
-    phase_margin: Annotated[Real, Field(gt=0, lt=180)] | None = None
-    delay_margin: Positive | None = None
-    peak_sensitivity: Annotated[Real, Field(ge=1)] | None = None
+    margins_at: Literal["everywhere", "inputs"] = "everywhere"
     share: Probability | None = None
     confidence: Probability | None = None
+
+    def limit(self, key: str) -> Any:
+        """What was stated for a requirement, or None. `stable = false` and an empty table ask for nothing."""
+        stated = getattr(self, key)
+        return None if stated is False or (isinstance(stated, dict) and not stated) else stated
 
 
 class CaseSettings(Section):

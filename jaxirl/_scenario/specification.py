@@ -12,7 +12,7 @@ import tomli_w
 from jaxirl._base.programs import hashable
 from jaxirl._base.types import Array, Plain
 from jaxirl._scenario.editions import RULES, SCENARIO_FORMAT
-from jaxirl._scenario.keys import Schema
+from jaxirl._scenario.keys import MISLEADING, Schema
 from jaxirl._scenario.labels import Labels
 from jaxirl._scenario.schema import Settings
 from jaxirl._scenario.values import plain
@@ -82,7 +82,8 @@ class Specification:
         data = _tables_copied(self.data)
         for key, value in changes.items():
             self.schema.put(data, key, plain(value))
-        return dataclasses.replace(self, data=data)
+        warnings = [MISLEADING[key] for key, value in changes.items() if key in MISLEADING and value is not None]
+        return dataclasses.replace(self, data=data, notes=tuple(dict.fromkeys([*self.notes, *warnings])))
 
     def only(self, *kept: str) -> "Specification":
         """With just these sections and keys, and no law or controller, so that no cached result depends on others."""

@@ -13,6 +13,7 @@ from jaxirl._assembly.variants import with_plant_values
 from jaxirl._base.types import Array
 from jaxirl._loop.simulation import Simulation
 from jaxirl._plants.formula import ADDED_DELAY
+from jaxirl._requirements.protocol import needs_final_loop
 from jaxirl._scenario.specification import Specification
 from jaxirl._search.box import Box
 from jaxirl._study import execution
@@ -143,7 +144,7 @@ class _Bench:
         self.simulations += count
         batch = Batch.of(self.simulation, np.zeros(count, int), values, own)
         metrics = execution.start_batch(
-            self.pool, batch, Measure(stability=self.simulation.requirements.of_the_loop)
+            self.pool, batch, Measure(stability=needs_final_loop(self.simulation.requirements))
         ).wait()
         self.undecided += int(np.sum(metrics["undecided"] & (is_physical(metrics["cause"]))))
         return metrics

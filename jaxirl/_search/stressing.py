@@ -17,6 +17,7 @@ from jaxirl._loop.differentiable import differentiable_roll_out
 from jaxirl._loop.protocol import Named
 from jaxirl._loop.roll_out import Recording
 from jaxirl._loop.simulation import Simulation
+from jaxirl._requirements.protocol import needs_final_loop, of_the_loop_alone
 from jaxirl._scenario.specification import Specification
 from jaxirl._search.box import Box
 from jaxirl._study import execution
@@ -65,7 +66,7 @@ def _slope(simulation: Simulation, values: dict[str, Array]) -> Named:
         trace = differentiable_roll_out(moved, run=jnp.zeros((), int), recording=Recording())
         # Where the final error is rounding alone, the transient shows the way towards instability.
         error = trace.tracking_rmse + 1e-10 * trace.overall_rmse
-        if moved.requirements.stated and not moved.requirements.of_the_loop_alone:
+        if moved.requirements.stated and not of_the_loop_alone(moved.requirements):
             error = jnp.max(shortfalls(moved, judge(moved, trace)))
         return jnp.log(jnp.where(trace.bounded, error, 1) + 1e-30)
 
@@ -76,7 +77,7 @@ def _badness(simulation: Simulation, metrics: Metrics) -> np.ndarray:
     """Divergence is worst of all, and the sooner the worse. A draw that is no physical plant says nothing."""
     stated = simulation.requirements.stated
     score = np.log(metrics["shortfall" if stated else "tracking_rmse"].astype(float) + 1e-300)
-    if simulation.requirements.of_the_loop:
+    if needs_final_loop(simulation.requirements):
         growth = np.nan_to_num(np.clip(simulation.steps * np.log(metrics["spectral_radius"] + 1e-300), -1e6, 1e3))
         if stated == ["stable"]:
             score = growth
@@ -122,7 +123,7 @@ class _Search:
         batch = Batch.of(
             self.simulation, np.zeros(len(points), int), values or self.box.values(points), {"seed": seeds}
         )
-        stability = self.simulation.requirements.of_the_loop
+        stability = needs_final_loop(self.simulation.requirements)
         metrics = execution.start_batch(self.pool, batch, Measure(stability=stability)).wait()
         self.points = np.vstack([self.points, points])
         self.seeds = np.r_[self.seeds, seeds]

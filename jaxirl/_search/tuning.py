@@ -15,16 +15,15 @@ from jaxirl._base.types import Array
 from jaxirl._engine import running
 from jaxirl._loop.differentiable import differentiable_roll_out
 from jaxirl._loop.protocol import Named
-from jaxirl._loop.requirements import OF_FREQUENCY
 from jaxirl._loop.roll_out import Recording, roll_out
 from jaxirl._loop.simulation import Simulation
+from jaxirl._requirements.protocol import MarginRequirement, needs_final_loop
 from jaxirl._scenario.specification import Specification
 from jaxirl._search.coordinates import Coordinates
 from jaxirl._study import execution, statistics
 from jaxirl._study.cell import Cell, make_cell
 from jaxirl._study.layouts import tile_size, work_per_step
 from jaxirl._verdict.cause import is_physical
-from jaxirl._verdict.frequency import frequency_shortfall
 from jaxirl._verdict.judgement import Judged, judge, shortfalls
 from jaxirl._verdict.metrics import Measure, Metrics, for_the_engine, with_plant
 from jaxirl._verdict.outcome import Outcome
@@ -166,15 +165,15 @@ class Tuner:
     def _validate(self, pool: Executor, point: Named, start: Simulation | None = None) -> tuple[float, int]:
         runs = self.validation
         costs, bounded = self._evaluate(pool, point, runs, gradient=False, start=start)
-        if self.cell.simulation.requirements.of_the_loop:
+        if needs_final_loop(self.cell.simulation.requirements):
             # Eigenvalues have no gradient here, so stability and margins act through which steps are kept.
             start = start or self.cell.simulation
             moved = start.replace(running.once(self.coordinates.values, start, self.basis, point)[0])
             cell = Cell(moved, self.cell.sampler)
             metrics = execution.start(pool, cell, runs.start, runs.stop, Measure(stability=True)).wait()
             penalty = (~is_stable(metrics["stability"])).astype(float)
-            for name, limit in moved.requirements.limits(OF_FREQUENCY).items():
-                excess = np.fmax(frequency_shortfall(name, metrics[name], limit) / _MARGIN_AIM, 1)
+            for each in moved.requirements.of_kind(MarginRequirement):
+                excess = np.fmax(each.shortfall(metrics[each.key]) / _MARGIN_AIM, 1)
                 penalty += _MARGIN_WEIGHT * np.log(excess)
             costs = costs + np.where(is_physical(metrics["cause"]), penalty, 0)
         return float(self._weights(costs) @ costs), int(bounded.sum())
@@ -329,7 +328,7 @@ class Tuner:
             del cells["tuned, frozen"]
         counted = np.any([cell.differing(self.test_runs) for cell in cells.values()], axis=0)
         runs = int(np.flatnonzero(counted)[-1]) + 1
-        stability = after.simulation.requirements.of_the_loop
+        stability = needs_final_loop(after.simulation.requirements)
         with execution.thread_pool() as pool:
             found = {
                 name: execution.start(pool, cell, 0, runs, Measure(stability=stability)).wait()

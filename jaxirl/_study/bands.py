@@ -8,8 +8,9 @@ import numpy as np
 import xarray as xr
 
 from jaxirl._base.types import Plain
-from jaxirl._loop.requirements import OF_FREQUENCY
 from jaxirl._plants import reference_settings
+from jaxirl._requirements.margins import PeakSensitivity
+from jaxirl._requirements.protocol import MarginRequirement
 from jaxirl._scenario.labels import Labels
 from jaxirl._study import execution
 from jaxirl._study.grid import Batch
@@ -28,7 +29,7 @@ def run_with_bands(batch: Batch, labels: Labels, stability: bool = False) -> tup
     simulation = batch.simulation
     wiring = simulation.controller.wiring
     every = math.ceil(simulation.steps / _MOST_TIMES)
-    of_frequency = simulation.requirements.limits(OF_FREQUENCY)
+    of_frequency = {each.key: each.limit for each in simulation.requirements.of_kind(MarginRequirement)}
     stability = stability or bool(of_frequency)
     with execution.thread_pool() as pool:
         metrics = execution.start_batch(pool, batch, Measure(stability=stability, outputs_every=every)).wait()
@@ -45,9 +46,10 @@ def run_with_bands(batch: Batch, labels: Labels, stability: bool = False) -> tup
     attributes: Plain = {"runs": len(y), "labels": json.dumps(labels.given)}
     loop = cast(FinalLoop | None, metrics.pop("loop", None))
     if loop and of_frequency and (found := loop_gains(loop)):
+        sizes = np.abs(found.gains[..., : wiring.model.inputs])
         coordinates["frequency"] = found.frequencies
-        variables["loop_gain"] = ("extent", "frequency", "input"), quantile(np.abs(found.gains), _EXTENT, 0)
+        variables["loop_gain"] = ("extent", "frequency", "input"), quantile(sizes, _EXTENT, 0)
         variables["sensitivity"] = ("extent", "frequency"), quantile(found.sensitivity, _EXTENT, 0)
-        attributes["peak_sensitivity"] = float(of_frequency.get("peak_sensitivity", np.nan))
+        attributes["peak_sensitivity"] = float(of_frequency.get(PeakSensitivity.key, np.nan))
     variables["extremes"] = ("side", "time", "tracked"), [low[0], high[-1]]
     return metrics, with_limits(xr.Dataset(variables, coordinates, attributes), simulation, levels[2])

@@ -34,10 +34,13 @@ class Cell:
     def runs(self, start: int, stop: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         return np.arange(start, stop), self.sampler.draw(start, stop)
 
+    def values_of(self, index: int) -> dict[str, np.ndarray]:
+        """What is drawn for one run."""
+        return {name: value[0] for name, value in self.sampler.draw(index, index + 1).items()}
+
     def of_run(self, index: int) -> Simulation:
         """With that run's own plant."""
-        drawn = self.sampler.draw(index, index + 1)
-        return with_plant(self.simulation, {name: value[0] for name, value in drawn.items()})
+        return with_plant(self.simulation, self.values_of(index))
 
     def with_furthest_disturbances(self) -> Simulation:
         """As late and as fast as they are drawn."""

@@ -8,8 +8,10 @@ import numpy as np
 import scipy.special
 
 from jaxirl._base.errors import InputError
+from jaxirl._scenario import usage
 from jaxirl._scenario.keys import dotted, split_entry
 from jaxirl._scenario.labels import numbered
+from jaxirl._scenario.schema import Settings
 from jaxirl._scenario.specification import Specification
 from jaxirl._scenario.values import matrix, symmetric
 
@@ -23,7 +25,9 @@ class Correlation(NamedTuple):
     root: np.ndarray
 
     @classmethod
-    def of(cls, specification: Specification, varying: Mapping[str, np.ndarray]) -> "Correlation":
+    def of(cls, specification: Specification, slopes: Mapping[str, np.ndarray]) -> "Correlation":
+        """`slopes` says whether each entry rises or falls with its random number, and is 0 where it does not vary."""
+        varying = {name: slope != 0 for name, slope in slopes.items()}
         given = specification.settings.uncertainty.correlation
         if given.between is None and given.coefficients is None:
             return cls([], np.zeros((0, 0)))
@@ -38,6 +42,9 @@ class Correlation(NamedTuple):
             stated = np.where(np.eye(size), 1, stated.item())
         key = f"{_KEY}.coefficients"
         whole = symmetric(key, matrix(key, stated, (size, size), "a row and a column for each parameter"))
+        if joins_values(specification.settings):
+            signs = np.array([slopes[name].flat[index] for name, index in entries])
+            whole = whole * np.outer(signs, signs)
         values, vectors = np.linalg.eigh(whole)
         # Coefficients that were rounded to three places can leave an eigenvalue just under zero.
         if not np.allclose(np.diag(whole), 1) or values[0] < -5e-4 * size:
@@ -54,6 +61,26 @@ class Correlation(NamedTuple):
         for (name, index), values in zip(self.entries, np.einsum("ij,jr->ir", self.root, normal), strict=True):
             joined[name][:, index] = scipy.special.ndtr(values)
         return joined
+
+
+def joins_values(settings: Settings) -> bool:
+    """Whether the coefficients are of the drawn values. Those of their factors differ where a value is negative."""
+    stated = settings.uncertainty.correlation.of
+    if stated is not None:
+        return stated == "values"
+    return settings.rules.correlated_values and not _is_fitted_by_factors(settings)
+
+
+@usage.unrecorded()
+def _is_fitted_by_factors(settings: Settings) -> bool:
+    """`fit` once correlated factors without saying so. Its files are told by the form in which it wrote a dead time."""
+    given = settings.uncertainty
+    named = [(key, given.parameters.get(key)) for key in given.correlation.between or ()]
+    has_gain = any(key.startswith("gain") and x and x.distribution == "log-normal" for key, x in named)
+    has_delay = any(
+        key.startswith("delay") and x and x.distribution == "normal" and x.has("absolute") for key, x in named
+    )
+    return bool(has_gain and has_delay and np.ndim(given.correlation.coefficients) == 2)
 
 
 def _entry(key: str, specification: Specification, varying: Mapping[str, np.ndarray]) -> tuple[str, int]:

@@ -12,6 +12,7 @@ from jaxirl._base import limits
 from jaxirl._base.text import indexed
 from jaxirl._base.types import Array, Plain
 from jaxirl._engine.running import engine_notes
+from jaxirl._requirements.registry import REQUIREMENTS
 from jaxirl._scenario.labels import Labels, common_unit
 from jaxirl._study import remarks
 from jaxirl._study.definition import Chunk, Definition
@@ -30,9 +31,7 @@ _MEANINGS = {
     "failure_time": {"long_name": "time of divergence", "units": "s"},
     "error_ratio": {"long_name": "the worst output's error over what is allowed for it"},
     "shortfall": {"long_name": "the worst requirement's measure over its limit"},
-    "overshoot": {"units": "%"},
-    **{name: {"units": "s"} for name in ("settling_time", "rise_time", "recovery_time", "delay_margin")},
-    "phase_margin": {"units": "degrees"},
+    **{key: {"units": x.unit.strip().replace("°", "degrees")} for key, x in REQUIREMENTS.items() if x.unit},
     "cause": {"long_name": "why the run does not track", "meanings": json.dumps([cause.text for cause in Cause])},
     "stability": {"meanings": json.dumps([kind.name.lower().replace("_", " ") for kind in Stability])},
     "undecided": {"long_name": "nothing is missed, but not everything is decided"},

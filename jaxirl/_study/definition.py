@@ -15,7 +15,8 @@ from jaxirl._base import limits
 from jaxirl._base.errors import InputError
 from jaxirl._base.types import Plain
 from jaxirl._base.wording import either
-from jaxirl._loop.requirements import OF_THE_LOOP, REQUIREMENTS
+from jaxirl._requirements.protocol import LoopRequirement
+from jaxirl._requirements.registry import REQUIREMENTS
 from jaxirl._scenario.schema import PlantSettings
 from jaxirl._scenario.specification import Specification
 from jaxirl._study.grid import Grid
@@ -123,7 +124,7 @@ class Definition:
     def measure(self) -> Measure:
         """Stability is checked unless that was declined, or is unusually costly."""
         simulations = [cell.simulation for cell in self.grid.cells]
-        required = [name for x in simulations for name in x.requirements.limits(OF_THE_LOOP)]
+        required = [each.key for x in simulations for each in x.requirements.of_kind(LoopRequirement)]
         if required and self.stability is False:
             declined = either("stability=False", "--no-stability")
             raise InputError(f"requirements.{required[0]} needs the check that {declined} leaves out.")

@@ -8,6 +8,7 @@ from jaxirl._base.types import Array
 from jaxirl._plants.protocol import Plant
 from jaxirl._scenario.keys import split_entry
 from jaxirl._scenario.specification import Specification
+from jaxirl._study.correlation import joins_values
 from jaxirl._study.uncertainty import Sampler, stated_spread
 
 _LOOKED_AT = 4096
@@ -42,7 +43,7 @@ def basis(specification: Specification, sampler: Sampler, heading: str = "Uncert
     """How the plants differ, without which a share means nothing."""
     given = specification.settings.uncertainty
     parts = []
-    if spread := stated_spread(given):
+    if (spread := stated_spread(given)) and any(sampler.uncertain[name].varies.any() for name in sampler.spread):
         how = {
             "uniform": "by up to",
             "normal": "with a standard deviation of",
@@ -50,7 +51,7 @@ def basis(specification: Specification, sampler: Sampler, heading: str = "Uncert
             "log-normal": "by a factor whose standard deviation is 1 +",
         }
         assumed = ", the default spread, since none was stated" if given.spread is None else ""
-        parts.append(f"each of the plant's numbers varies {how[given.distribution]} {100 * spread:g}%{assumed}")
+        parts.append(f"{_spread_over(sampler)} {how[given.distribution]} {100 * spread:g}%{assumed}")
     if given.parameters:
         parts.append(f"the stated ranges of {listed(list(given.parameters), _MOST_NAMED)} are drawn from")
     if sampler.correlation.entries:
@@ -66,11 +67,20 @@ def basis(specification: Specification, sampler: Sampler, heading: str = "Uncert
     return f"{heading}: {'; '.join(parts)}."
 
 
+def _spread_over(sampler: Sampler) -> str:
+    """The numbers that the spread reaches. A plain number beside named parameters is not among them."""
+    names = [name for name in sampler.spread if sampler.uncertain[name].varies.any()]
+    if any(sampler.nominal[name].size > 1 for name in names):
+        return f"each entry of {listed(names, _MOST_NAMED)} varies"
+    return f"each of {listed(names, _MOST_NAMED)} varies" if len(names) > 1 else f"{names[0]} alone varies"
+
+
 def drawing_notes(specification: Specification, plant: Plant, sampler: Sampler) -> list[str]:
     return [
         *_without_effect(specification, plant, sampler),
         *_overridden(sampler),
         *_changed_signs(specification, sampler),
+        *_turned_correlations(specification, sampler),
     ]
 
 
@@ -92,6 +102,17 @@ def _without_effect(specification: Specification, plant: Plant, sampler: Sampler
         if still:
             notes.append(f"The spread does not vary {listed(still, _MOST_NAMED)}, since a share of zero is zero.")
     return notes
+
+
+def _turned_correlations(specification: Specification, sampler: Sampler) -> list[str]:
+    settings = specification.settings
+    falling = [name for name, index in sampler.correlation.entries if sampler.uncertain[name].slope.flat[index] < 0]
+    if not falling or settings.uncertainty.correlation.has("of") or joins_values(settings):
+        return []
+    return [
+        f"The correlations are read as those of the factors on each value, as an earlier release wrote them, so those "
+        f"of the negative {listed(falling, _MOST_NAMED)} have the other sign. Set uncertainty.correlation.of to choose."
+    ]
 
 
 def _overridden(sampler: Sampler) -> list[str]:

@@ -13,8 +13,9 @@ from jaxirl._base.errors import InputError
 from jaxirl._base.text import counted
 from jaxirl._base.types import Plain
 from jaxirl._base.wording import option, setting
-from jaxirl._loop.requirements import OF_SIGNALS, REQUIREMENTS
 from jaxirl._plants.disturbances import PREFIX
+from jaxirl._requirements.protocol import SignalRequirement
+from jaxirl._requirements.registry import REQUIREMENTS
 from jaxirl._scenario.labels import Label, Labels
 from jaxirl._scenario.specification import Specification
 from jaxirl._study import execution, sensitivity, statistics
@@ -279,9 +280,13 @@ class Results:
         for kind, why in WHY_UNDECIDED.items() if "stability" in self.data else ():
             if count := int(np.sum(self.counted & (self.by_cell("stability") == kind))):
                 notes.append(f"Stability is not decided in {counted(count, 'run')}: {why}.")
-        for name in OF_SIGNALS:
+        for name in self.requirements:
             flag = f"undecided_{name}"
-            if flag in self.data and (count := int(np.sum(self.counted & self.by_cell(flag)))):
+            if (
+                issubclass(REQUIREMENTS[name], SignalRequirement)
+                and flag in self.data
+                and (count := int(np.sum(self.counted & self.by_cell(flag))))
+            ):
                 notes.append(
                     f"The requirement {name} is not decided in {counted(count, 'run')}. Replay one to see why."
                 )

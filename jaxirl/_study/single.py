@@ -22,17 +22,20 @@ from jaxirl._loop.protocol import Named, Policy
 from jaxirl._loop.roll_out import Recording, roll_out
 from jaxirl._loop.simulation import Simulation
 from jaxirl._loop.trace import Trace
+from jaxirl._requirements.protocol import needs_final_loop
 from jaxirl._scenario.labels import Labels
 from jaxirl._scenario.specification import Specification
 from jaxirl._study.layouts import work_per_step
 from jaxirl._study.marks import with_limits
 from jaxirl._study.payoff import MORE_ERROR
 from jaxirl._study.stamp import stamp
+from jaxirl._study.witness.confirming import doubts_about, with_doubts
+from jaxirl._study.witness.subjects import Subjects
 from jaxirl._verdict.advice import advice
 from jaxirl._verdict.cause import Cause
-from jaxirl._verdict.judgement import Judged, judge
+from jaxirl._verdict.judgement import Judged, judge, signal_values
 from jaxirl._verdict.linearisation import FinalLoop, final_loop
-from jaxirl._verdict.metrics import Measure, can_check_stability, for_the_engine, summarised
+from jaxirl._verdict.metrics import Measure, can_check_stability, concluded, for_the_engine, summarised
 from jaxirl._verdict.record import RunRecord
 from jaxirl._verdict.reporting import run_record
 from jaxirl._verdict.stability import is_stable
@@ -59,11 +62,11 @@ class FullRun(NamedTuple):
 class _InFull:
     snapshots: int
 
-    def __call__(self, simulation: Simulation, index: Array) -> tuple[Judged, Named, FinalLoop | None]:
+    def __call__(self, simulation: Simulation, index: Array) -> tuple[Judged, Named, Named, FinalLoop | None]:
         simulation = for_the_engine(simulation)
-        judged = judge(simulation, roll_out(simulation, index, Recording(None, self.snapshots)))
+        judged = judge(simulation, roll_out(simulation, index, Recording(None, self.snapshots, before_change=True)))
         final = final_loop(simulation, judged.trace) if can_check_stability(simulation) else None
-        return judged, summarised(simulation, judged, True), final
+        return judged, summarised(simulation, judged, True), signal_values(simulation, judged), final
 
 
 def _beside(simulation: Simulation, index: Array) -> Named:
@@ -75,29 +78,41 @@ def _compared(judged: Judged) -> Named:
     return {"tracks": judged.tracks} | {name: getattr(judged.trace, name) for name in _ERRORS}
 
 
-def run_in_full(simulation: Simulation, index: int, labels: Labels) -> FullRun:
-    """With every signal, its verdict and its margins."""
+def run_in_full(simulation: Simulation, index: int, labels: Labels, witnessed: bool = False) -> FullRun:
+    """With every signal, its verdict and its margins. If it is `witnessed`, what it meets is confirmed too."""
     width = simulation.plant.states + simulation.controller.order + 16
     limits.require_at_most(
         "samples × signals to record", simulation.steps * width, limits.STORED_NUMBERS, "Shorten the run."
     )
     snapshots = max(min(_SNAPSHOTS, _SNAPSHOT_NUMBERS // work_per_step(simulation)), 2)
-    (judged, metrics, final), how = once(_InFull(snapshots), simulation, np.asarray(index))
-    record, gain = run_record(simulation, judged, metrics, final, labels)
+    (judged, metrics, values, final), how = once(_InFull(snapshots), simulation, np.asarray(index))
+    metrics, final = jax.tree.map(lambda x: np.asarray(x)[None], (metrics, final))
+    metrics = concluded(metrics, final, True)
+    record, gain = run_record(simulation, judged, metrics, values, final, labels)
+    if witnessed and record.requirements:
+        subject = Subjects(simulation, np.array([index]), {})
+        record = with_doubts(record, doubts_about(subject, metrics, final, labels, signing_off=False))
     data = _dataset(simulation, judged.trace)
     if gain is not None:
         data = data.assign_coords(frequency=("frequency", gain.frequencies, {"units": "rad/s"}))
-        data["loop_gain"] = (("frequency", "input"), np.abs(gain.gains[0]))
-        data["loop_phase"] = (("frequency", "input"), np.degrees(np.unwrap(np.angle(gain.gains[0]), axis=0)))
+        m = simulation.controller.wiring.model.inputs
+        size = np.abs(gain.gains[0])
+        phase = np.degrees(np.unwrap(np.angle(gain.gains[0]), axis=0))
+        data["loop_gain"] = (("frequency", "input"), size[:, :m])
+        data["loop_phase"] = (("frequency", "input"), phase[:, :m])
+        if gain.measurements:
+            data = data.assign_coords(fed_back=gain.measurements)
+            data["measurement_loop_gain"] = (("frequency", "fed_back"), size[:, m:])
+            data["measurement_loop_phase"] = (("frequency", "fed_back"), phase[:, m:])
     data = with_limits(data, simulation, data.y.values[:, list(simulation.controller.wiring.tracked)])
     if record.margins and record.stability != "unstable":
-        data.attrs["margins"] = json.dumps(dataclasses.asdict(record.margins))
-    return FullRun(_named(data, labels), record.with_facts(run=index, engine=how), judged, Cause(metrics["cause"]))
+        data.attrs["margins"] = json.dumps(record.margins.plain())
+    return FullRun(_named(data, labels), record.with_facts(run=index, engine=how), judged, Cause(metrics["cause"][0]))
 
 
 def explained_run(specification: Specification, simulation: Simulation, index: int) -> FullRun:
     """Also beside the same controller frozen, with what its law can tell and with advice."""
-    data, record, judged, cause = run_in_full(simulation, index, specification.labels)
+    data, record, judged, cause = run_in_full(simulation, index, specification.labels, witnessed=True)
     name, baseline = _baseline(specification, simulation.controller)
     beside = _compared(judged)
     if baseline is not simulation.controller:
@@ -154,7 +169,7 @@ def _how_worse(record: RunRecord, judged: Judged, frozen: Simulation, beside: Na
     missed = [name for name, found in record.requirements.items() if found.met is False and name != "stable"]
     if unstable or missed:
         # Only now is the baseline's whole verdict worth its compilation.
-        measure = Measure(stability=unstable or frozen.requirements.of_the_loop)
+        measure = Measure(stability=unstable or needs_final_loop(frozen.requirements))
         metrics, _ = once(measure, frozen, (np.asarray(record.run), {}))
         metrics = measure.finish(jax.tree.map(lambda x: np.asarray(x)[None], metrics))
         if unstable and is_stable(metrics["stability"][0]):

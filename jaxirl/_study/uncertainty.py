@@ -62,6 +62,11 @@ class Uncertain:
     def varies(self) -> np.ndarray:
         return (self.width != 0) | (self.log_width * self.centre != 0)
 
+    @property
+    def slope(self) -> np.ndarray:
+        """1 where an entry rises with z, and −1 where it falls, as a negative value does with a factor on it."""
+        return np.sign(self.width + self.log_width * self.centre)
+
     def at(self, z: np.ndarray) -> np.ndarray:
         return (self.centre * np.exp(self.log_width * z) if self.log_width.any() else self.centre) + self.width * z
 
@@ -154,7 +159,8 @@ class Sampler:
         self.runs = runs
         self.nominal = simulation.plant.values() | simulation.imperfections.values()
         self.uncertain = uncertain_values(specification, simulation.plant, self.nominal)
-        self.correlation = Correlation.of(specification, {name: x.varies for name, x in self.uncertain.items()})
+        self.spread = [name for name in simulation.plant.spread if name not in settings.uncertainty.parameters]
+        self.correlation = Correlation.of(specification, {name: x.slope for name, x in self.uncertain.items()})
         self.sampling = settings.uncertainty.sampling if self.uncertain else "random"
         self.spelt = {key: numbered(dotted(key), specification.data) for key in settings.uncertainty.parameters}
         self.listed = _stack(listed_plants(settings), self.nominal)

@@ -17,6 +17,7 @@ from jaxirl._study import statistics
 from jaxirl._study.cell import Cell, make_cell
 from jaxirl._study.definition import DEFAULT_RUNS, Definition
 from jaxirl._study.results import Results
+from jaxirl._study.testimony import Testimony, testimony_on
 from jaxirl._study.uncertainty import Sampler
 from jaxirl._verdict.stability import is_unstable
 
@@ -44,12 +45,12 @@ class Claim(NamedTuple):
     def runs_to_pass(self, failures: int) -> int:
         return statistics.least_runs(lambda runs: runs > failures and self.bounds(failures, runs)[0] >= self.share)
 
-    def runs_to_settle(self, rate: float) -> int | None:
-        """If failures went on at this rate. None if it is so near to what is allowed that no study would do."""
+    def runs_to_settle(self, rate: float, done: int) -> int | None:
+        """If failures went on as in the runs that are `done`. None if so many are allowed that no study would do."""
 
         def is_settled(runs: int) -> bool:
             low, high = self.bounds(rate * runs, runs)
-            return low >= self.share or high < self.share or runs > _MOST_RUNS
+            return runs > done and (low >= self.share or high < self.share or runs > _MOST_RUNS)
 
         runs = statistics.least_runs(is_settled)
         return None if runs > _MOST_RUNS else runs
@@ -159,12 +160,26 @@ class Conclusion(NamedTuple):
     worst_run: int | None
 
 
-def conclusion_of(case: Case, results: Results) -> Conclusion:
-    """A run whose final loop is shown to be unstable fails, whatever is required."""
+def _failing(results: Results) -> tuple[np.ndarray, np.ndarray]:
+    """The runs that do not pass, and those of them that are shown to fail, as an unstable one is whatever is required."""
     counted = results.counted[0]
     meets, undecided, stability = (results.by_cell(name)[0] for name in ("meets", "undecided", "stability"))
     missed = counted & (is_unstable(stability) | ~(meets | undecided))
-    failed = missed | (counted & ~meets)
+    return missed | (counted & ~meets), missed
+
+
+def second_witness(case: Case, results: Results) -> Testimony:
+    """Its testimony on a case that would otherwise pass."""
+    passing = results.counted[0] & ~_failing(results)[0]
+    cell = case.definition.grid.cells[0]
+    return testimony_on(cell, results, passing, lambda said: conclusion_of(case, results, said).verdict == PASS)
+
+
+def conclusion_of(case: Case, results: Results, testimony: Testimony) -> Conclusion:
+    counted = results.counted[0]
+    stability = results.by_cell("stability")[0]
+    failed, missed = _failing(results)
+    failed[testimony.doubted_runs] = True
     runs = int(counted.sum())
     if not runs:
         return Conclusion(UNDECIDED, 0, 0, 0, 0.0, 1.0, None, None)
@@ -175,9 +190,11 @@ def conclusion_of(case: Case, results: Results) -> Conclusion:
         low, high = shares
     share = case.claim.share
     verdict = PASS if low >= share else FAIL if high < share else UNDECIDED
+    if verdict == PASS and testimony.doubts_nominal:
+        verdict = UNDECIDED
     needed = None
-    if verdict == UNDECIDED and not shares[0] < share <= shares[1]:
-        needed = case.claim.runs_to_settle(1 - shares[0 if shares[0] >= share else 1])
+    if verdict == UNDECIDED and not testimony.disagreements and not shares[0] < share <= shares[1]:
+        needed = case.claim.runs_to_settle(1 - shares[0 if shares[0] >= share else 1], runs)
     badness = np.nan_to_num(results.by_cell("shortfall" if results.requirements else "error_ratio")[0], nan=0)
     worst = int(np.lexsort((badness, is_unstable(stability), failed, missed, counted))[-1])
     return Conclusion(verdict, runs, int(failed.sum()), int((failed & ~missed).sum()), low, high, needed, worst)

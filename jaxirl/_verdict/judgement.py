@@ -1,21 +1,18 @@
 """The one verdict: whether a run tracks, whether it meets its requirements, and why not."""
 
 import functools
-from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxirl._base.numerics import safe_sqrt
 from jaxirl._base.types import Array
-from jaxirl._design.robustness import SETTLING_BAND
-from jaxirl._loop.requirements import OF_SIGNALS, Requirements, Yardstick
+from jaxirl._loop.requirements import Yardstick
 from jaxirl._loop.simulation import Simulation
-from jaxirl._loop.step_response import HELD_SHARE
 from jaxirl._loop.trace import Trace
-from jaxirl._loop.upsets import outlasts_its_events
+from jaxirl._requirements.protocol import Evidence, Finding, SignalRequirement
+from jaxirl._requirements.tolerance import Tolerance, needs_tracking
 from jaxirl._verdict.cause import Cause, was_simulated
 from jaxirl._verdict.outcome import Outcome
 
@@ -23,10 +20,6 @@ from jaxirl._verdict.outcome import Outcome
 _JITTER = 1e-3
 # An output within this many scales when the solver gave up was not running away.
 _MODERATE = 100
-# An input at a limit of 24 meets a requirement of 24, and so does a time at a whole sample.
-_SLACK = 1 + 1e-9
-# An output that stays short of its rise by this share of the step counts as a whole limit late.
-_UNRISEN = 0.1
 
 
 class Judged(eqx.Module):
@@ -49,16 +42,8 @@ class Judged(eqx.Module):
     settling_time: Float[Array, " q"]
     peak_input: Float[Array, " m"]
 
-    def measured(self, requirement: str) -> Array:
-        """What a requirement limits, for each output or input."""
-        trace = self.trace
-        if requirement == "rise_time":
-            value = jnp.where(trace.step.unrisen > 0, jnp.inf, trace.step.rise_time)
-        elif requirement in ("peak_error", "recovery_time"):
-            value = getattr(trace.upset, requirement)
-        else:
-            return getattr(self, "error" if requirement == "tolerance" else requirement)
-        return jnp.where(trace.bounded, value, jnp.inf)
+    def evidence(self, simulation: Simulation) -> Evidence:
+        return Evidence(simulation, self.trace, self.error)
 
     def outcome(self) -> Outcome:
         trace = self.trace
@@ -71,7 +56,7 @@ class Judged(eqx.Module):
             "tracking_rmse": trace.output_rmse,
             "highest": trace.step.highest,
             "late_error": trace.step.late_error,
-            "final_state": trace.final.x,
+            "final_state": trace.final_state,
             "final_input": trace.final.u,
         }
         shared = {name: value for name, value in vars(trace).items() if name in Outcome.__dataclass_fields__}
@@ -100,7 +85,7 @@ def judge(simulation: Simulation, trace: Trace) -> Judged:
         allowed=allowed,
         error_ratio=if_bounded(finite(error) / allowed),
         regulated=regulated,
-        overshoot=of_a_step(100 * jnp.maximum(trace.step.highest - 1, 0)),
+        overshoot=of_a_step(trace.step.overshoot),
         settling_time=of_a_step(trace.step.settling_time),
         peak_input=if_bounded(trace.peak_input),
     )
@@ -173,88 +158,30 @@ def _allowed(simulation: Simulation, upset: Array) -> tuple[Array, Array]:
     ), regulated
 
 
-def needs_tracking(requirements: Requirements) -> bool:
-    """A tolerance takes the place of the usual test, and stability and margins alone ask for nothing else."""
-    return requirements.tolerance is None and not requirements.of_the_loop_alone
-
-
-def range_used(within: Array, extremes: Array) -> Float[Array, "signals 2"]:
-    """How near each signal came to each of its limits: 1 at the limit, and 0 half way between the two."""
-    xp = extremes.__array_namespace__()
-    finite = xp.isfinite(within)
-    ends = xp.where(finite, within, 0)
-    scale = xp.where(finite.all(axis=1), (ends[:, 1] - ends[:, 0]) / 2, abs(ends.sum(axis=1)))[:, None]
-    beyond = (extremes - ends) * np.array([-1, 1], within.dtype)
-    return xp.where(finite, 1 + beyond / xp.where(scale > 0, scale, 1), -np.inf)
-
-
-def _certain(simulation: Simulation, judged: Judged, name: str) -> tuple[Array, Array]:
-    """Whether each value of a requirement was seen in full, and the least that it can be."""
-    step = judged.trace.step
-    upset = judged.trace.upset
-    value = judged.measured(name)
-    if name in ("overshoot", "settling_time"):
-        return ~step.unfinished, jnp.minimum(value, step.window) if name == "settling_time" else value
-    if name == "rise_time":
-        return ~(step.unfinished & (step.unrisen > 0)), step.rise_time
-    if upset is not None and name == "peak_error":
-        return outlasts_its_events(simulation) & ~upset.is_growing, value
-    if upset is not None and name == "recovery_time":
-        # An error that has only just come into the band may be passing through it.
-        is_held = (value <= (1 - HELD_SHARE) * upset.window) & outlasts_its_events(simulation)
-        return is_held, jnp.minimum(value, upset.window)
-    return jnp.asarray(True), value
-
-
-class Finding(NamedTuple):
-    """A requirement is met, is missed, or is neither and so not decided. Only the first is a pass."""
-
-    met: Array
-    missed: Array
-
-    @property
-    def undecided(self) -> Array:
-        return ~self.met & ~self.missed
-
-    def together_with(self, other: "Finding") -> "Finding":
-        return Finding(self.met & other.met, self.missed | other.missed)
-
-
 def findings(simulation: Simulation, judged: Judged) -> dict[str, Finding]:
     """For each requirement that does not need the final loop, and under "" for all of them together."""
     simulated = was_simulated(failure_cause(simulation, judged))
-    bounded = judged.trace.bounded
-    found = {}
-    for name, limit in simulation.requirements.limits(OF_SIGNALS).items():
-        value = judged.measured(name)
-        complete, least = _certain(simulation, judged, name)
-        met = jnp.all(complete & (value <= limit * _SLACK))
-        missed = jnp.any(jnp.where(complete | ~bounded, value, least) > limit * _SLACK)
-        found[name] = Finding(simulated & met, simulated & missed)
-    if (within := simulation.requirements.within) is not None:
-        met = bounded & jnp.all(range_used(within, judged.trace.extremes) <= _SLACK)
-        found["within"] = Finding(simulated & met & outlasts_its_events(simulation), simulated & ~met)
+    run = judged.evidence(simulation)
+    each = {x.key: x.finding(run) for x in simulation.requirements.of_kind(SignalRequirement)}
     basis = judged.tracks if needs_tracking(simulation.requirements) else judged.trace.bounded
-    whole = functools.reduce(Finding.together_with, found.values(), Finding(simulated & basis, simulated & ~basis))
-    return found | {"": whole}
+    each[""] = functools.reduce(Finding.together_with, each.values(), Finding(basis, ~basis))
+    return {key: Finding(simulated & met, simulated & missed) for key, (met, missed) in each.items()}
+
+
+def signal_values(simulation: Simulation, judged: Judged) -> dict[str, Array]:
+    """What each requirement on signals limits, by its key."""
+    return {x.key: x.values(judged.evidence(simulation)) for x in simulation.requirements.of_kind(SignalRequirement)}
+
+
+def shortfall_of(requirement: SignalRequirement, simulation: Simulation, judged: Judged) -> Array:
+    """For each of its signals, a number that passes 1 where it is missed, and that has a gradient."""
+    return jnp.where(judged.trace.bounded, requirement.shortfall(judged.evidence(simulation)), jnp.inf)
 
 
 def shortfalls(simulation: Simulation, judged: Judged) -> Array:
-    """For each output and requirement a number that passes 1 where it is missed, and that has a gradient."""
-    trace = judged.trace
+    """Those of tracking, unless a tolerance takes its place, and of every requirement on signals."""
     required = simulation.requirements
-    ratios = []
-    for name, limit in required.limits(OF_SIGNALS).items():
-        if name == "settling_time":
-            ratios.append(trace.step.late_error / SETTLING_BAND)
-        elif name == "recovery_time" and trace.upset is not None:
-            ratios.append(trace.upset.late_error)
-        elif name == "rise_time":
-            ratios.append(trace.step.rise_time / limit + trace.step.unrisen / _UNRISEN)
-        else:
-            floor = 1 if name == "overshoot" else 0  # A limit of no overshoot at all is allowed.
-            ratios.append((jnp.where(trace.bounded, judged.measured(name), 0) + floor) / (limit + floor))
-    if required.within is not None and trace.extremes is not None:
-        ratios.append(jnp.maximum(range_used(required.within, jnp.where(trace.bounded, trace.extremes, 0)), 0).ravel())
-    tracking = [judged.error_ratio] if required.tolerance is None else []
-    return jnp.concatenate([*tracking, *(jnp.where(trace.bounded, ratio, jnp.inf) for ratio in ratios)])
+    tracking = [] if required.of_kind(Tolerance) else [judged.error_ratio]
+    return jnp.concatenate(
+        [*tracking, *(shortfall_of(x, simulation, judged) for x in required.of_kind(SignalRequirement))]
+    )

@@ -6,18 +6,19 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, PyTree
+from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxirl._base.numerics import in_float64, pick
 from jaxirl._base.types import Array
+from jaxirl._design.open_loops import OpenLoops, Sensors
 from jaxirl._loop.closed_loop import ClosedLoop
 from jaxirl._loop.protocol import Policy
-from jaxirl._loop.requirements import OF_FREQUENCY
+from jaxirl._loop.requirements import Requirements
 from jaxirl._loop.simulation import Simulation
 from jaxirl._loop.states import signals
 from jaxirl._loop.trace import Trace, World
-from jaxirl._plants.imperfections import Imperfections
-from jaxirl._plants.protocol import Dynamics
+from jaxirl._plants.dynamics import Dynamics
+from jaxirl._plants.imperfections import Channel, Imperfections
 from jaxirl._verdict.rest import come_to_rest
 
 _NOT_SIGNALS = ("weights", "memory", "model_experience")
@@ -39,34 +40,56 @@ class Linearisation(eqx.Module):
     C: Float[Array, "m n"]
     feed: Float[Array, "paths m"]
     delays: Float[Array, " paths"]
+    sensors: Sensors
     from_reference: Float[Array, "n q"]
     to_output: Float[Array, "q n"]
     of_plant: Bool[Array, " n"]
 
+    def open_loops(self) -> OpenLoops:
+        """Of a batch, in NumPy."""
+        delays = np.nan_to_num(np.round(self.delays), posinf=0).clip(0).astype(int)
+        return OpenLoops(self.A, self.B, self.C, self.feed[0], delays, self.sensors)
+
 
 class FinalLoop(eqx.Module):
-    """All that the stability of a run is decided from.
+    """All that the stability of a run's loop round one plant is decided from.
 
     Attributes:
         refined: the same loop sampled far faster, if its controller stands for a continuous one.
+        at_start: the same loop at the operating point, if it is not linear.
         still, limited, runs_away: as in `Rest`. A loop that is linear throughout needs no such trial.
-        required: the limits on its margins and its sensitivity.
+        sample, world: the sample that the loop is held at, and the state at which it is linearised.
+        before_change: the loop as it was when the plant changed, if it does.
     """
 
     sampled: Linearisation
     refined: Linearisation | None
+    at_start: Linearisation | None
     still: Bool[Array, ""] | None
     limited: Bool[Array, ""] | None
     runs_away: Bool[Array, ""] | None
-    linear_plant: bool = eqx.field(static=True)
-    linear_controller: bool = eqx.field(static=True)
+    sample: Int[Array, ""]
+    world: World
     dt: Float[Array, ""]
-    required: dict[str, Array]
+    requirements: Requirements
+    steps: int = eqx.field(static=True)
+    linear_controller: bool = eqx.field(static=True)
+    varies_with_time: bool = eqx.field(static=True)
+    before_change: "FinalLoop | None" = None
+
+    @property
+    def is_linear(self) -> bool:
+        return self.at_start is None
 
     @property
     def truest(self) -> tuple[Linearisation, Array]:
         """The loop to take margins of, and its sample time."""
         return (self.sampled, self.dt) if self.refined is None else (self.refined, self.dt / REFINEMENT)
+
+    @property
+    def each_plant(self) -> "list[FinalLoop]":
+        """Itself, and then the loop before any change."""
+        return [self] if self.before_change is None else [self, self.before_change]
 
 
 class _Opened(Imperfections):
@@ -82,62 +105,115 @@ def is_linear(simulation: Simulation) -> bool:
 
 @jax.default_matmul_precision("highest")
 def final_loop(simulation: Simulation, trace: Trace) -> FinalLoop:
-    """The loop as it ends, in float64, with its delays but without limits, quantisation or noise."""
-    world = trace.final
+    """The loop as it ends, in float64, with its delays but without limits, quantisation or noise.
+
+    If the plant changes, the trace must have kept the world before that.
+    """
+    last = _loop_at(simulation, trace, jnp.asarray(simulation.steps - 1, jnp.int32), trace.final)
+    if simulation.change is None:
+        return last
+    assert trace.before_change is not None
+    return dataclasses.replace(last, before_change=_loop_at(simulation, trace, *trace.before_change))
+
+
+def _loop_at(simulation: Simulation, trace: Trace, sample: Array, world: World) -> FinalLoop:
     trial: tuple[Array, Array, Array] = (None, None, None)
     if not is_linear(simulation) or simulation.controller.wiring.limits.active:
-        rest = come_to_rest(simulation, trace)
+        rest = come_to_rest(simulation, trace, sample, world)
         world = rest.world
         trial = (rest.still, rest.limited, rest.runs_away)
 
     simulation, world = in_float64((simulation, world))
-    time = (simulation.steps - 1) * simulation.controller.wiring.dt
-    plant = ClosedLoop.prepare(simulation, jnp.zeros((), int)).final_plant
-    y = simulation.imperfections.quiet().seen(time, plant.measure(time, world.x, world.u), world.noises)
-    policy, state = simulation.controller.linear(world.controller, y, simulation.reference.sample(time[None])[0])
-    plant = plant.tangent(time, world.x, world.u)
+    controller = simulation.controller
+    time = sample.astype(jnp.float64) * controller.wiring.dt
+    loop = ClosedLoop.held_at(simulation, sample)
+    plant = loop.undelayed_plant(time)
 
-    sampled = _linearised(simulation, plant, policy, state)
+    def near(world: World, reference: Array | None) -> tuple[Dynamics, Policy, PyTree]:
+        """The tangents of the plant and the controller. With no reference, the outputs are taken to be on it."""
+        y = loop.sense(world, sample).y
+        x = world.x[: len(plant.x0)]
+        reference = pick(y, controller.wiring.tracked) if reference is None else reference
+        return plant.tangent(time, x, world.u), *controller.linear(world.controller, y, reference)
+
+    tangent, policy, state = near(world, simulation.reference.sample(time[None])[0])
     faster = policy.refined(REFINEMENT)
-    refined = None if faster is None else _linearised(simulation, plant, faster, state)
-    linear = simulation.plant.is_linear, simulation.controller.is_linear
-    return FinalLoop(sampled, refined, *trial, *linear, policy.wiring.dt, simulation.requirements.limits(OF_FREQUENCY))
+    return FinalLoop(
+        _linearised(simulation, tangent, policy, state),
+        None if faster is None else _linearised(simulation, tangent, faster, state),
+        None
+        if is_linear(simulation)
+        else _linearised(simulation, *near(ClosedLoop.prepare(simulation, 0).start(), None)),
+        *trial,
+        sample,
+        world,
+        policy.wiring.dt,
+        simulation.requirements,
+        simulation.steps,
+        controller.is_linear,
+        simulation.plant.varies_with_time or controller.varies_with_time,
+    )
+
+
+def _delays_at_the_input(
+    simulation: Simulation, plant: Dynamics, dt: Array
+) -> tuple[Dynamics, Channel, Channel, tuple[int, ...], Array]:
+    """Delays commute in a linear loop, so all are counted at the plant's input, in samples of `dt`.
+
+    Returns the plant and the two channels with what is left of under a sample, and each path's input and whole samples.
+    """
+    plant, sources, delays = plant.without_whole_samples(simulation.controller.wiring.dt / dt)
+    channels = []
+    for channel in (simulation.imperfections.sensor.quiet(), simulation.imperfections.actuator.quiet()):
+        fraction = channel.fraction(dt)
+        channel, whole = channel.without_whole_samples(dt)
+        delays = delays + whole
+        if fraction is not None:
+            plant, _, carried = plant.delayed(fraction, jnp.zeros(len(sources))).without_whole_samples(1.0)
+            delays = delays + carried
+            channel = Channel()
+        channels.append(channel)
+    return plant, channels[0], channels[1], sources, delays
 
 
 def _linearised(simulation: Simulation, plant: Dynamics, policy: Policy, state: PyTree) -> Linearisation:
-    """Delays commute in a linear loop, so the whole samples of all of them are counted at the plant's input."""
-    imperfections = simulation.imperfections
     wiring = policy.wiring
-    plant, sources, delays = plant.without_whole_samples(simulation.controller.wiring.dt / wiring.dt)
-    sensor, sensor_samples = imperfections.sensor.quiet().without_whole_samples(wiring.dt)
-    actuator, actuator_samples = imperfections.actuator.quiet().without_whole_samples(wiring.dt)
+    plant, sensor, actuator, sources, delays = _delays_at_the_input(simulation, plant, wiring.dt)
     plant = plant.sampled(wiring.dt)
     policy = policy.sampled()
 
     y, u, w = (jnp.zeros(size) for size in (wiring.model.outputs, wiring.model.inputs, len(sources)))
     vector, to_world, to_vector = signals(World(plant.x0, w, sensor.init(y), actuator.init(u), state), _NOT_SIGNALS)
-    states = len(vector)
     key = jnp.zeros((), jnp.uint64)
     last = jnp.asarray(simulation.steps - 1, jnp.int32)
+    bounds = np.cumsum([len(vector), len(w), len(y), len(wiring.tracked)])
 
-    def step(given: Array) -> tuple[Array, Array, Array]:
-        x, load, reference = jnp.split(given, [states, states + len(w)])
-        opened = _Opened(sensor, actuator, load=load, input_gain=imperfections.input_gain)
+    def step(given: Array) -> tuple[Array, ...]:
+        x, load, added, reference = jnp.split(given, bounds[:-1])
+        opened = _Opened(sensor, actuator, load=load, input_gain=simulation.imperfections.input_gain)
         cut = dataclasses.replace(simulation, controller=policy, imperfections=opened, change=None)
-        world, seen = ClosedLoop(cut, plant, None, key, key, key, plant, True).step(to_world(x), last, reference)
-        return to_vector(world), opened.amplified(seen["u"], 0), pick(seen["y"], wiring.tracked)
+        loop = ClosedLoop(cut, plant, None, key, key, key, plant, True)
+        before = to_world(x)
+        sensed = loop.sense(before, last)
+        acted = policy.step(before.controller, sensed.measured + added, reference, last)
+        world, seen = loop.actuate(before, last, sensed, *acted)
+        return to_vector(world), opened.amplified(seen["u"], 0), sensed.measured, pick(sensed.y, wiring.tracked)
 
-    moved, C, to_output = jax.jacfwd(step)(jnp.zeros(states + len(w) + len(wiring.tracked)))
-    A, B, from_reference = jnp.split(moved, [states, states + len(w)], axis=1)
+    moved, acted, measured, tracked = (
+        jnp.split(jacobian, bounds[:-1], axis=1) for jacobian in jax.jacfwd(step)(jnp.zeros(bounds[-1]))
+    )
+    A, B, entering, from_reference = moved
+    C, _, direct, _ = acted
     return Linearisation(
         A,
         B,
-        C[:, :states],
+        C,
         jnp.asarray(np.eye(max(sources) + 1, len(u))[list(sources)]),
-        delays + sensor_samples + actuator_samples,
+        delays,
+        Sensors(measured[0], entering, direct),
         from_reference,
-        to_output[:, :states],
-        jnp.arange(states) < len(plant.x0),
+        tracked[0],
+        jnp.arange(len(A)) < len(plant.x0),
     )
 
 

@@ -9,20 +9,31 @@ from jaxtyping import PyTree
 from jaxirl._base import limits
 from jaxirl._base.types import Array
 from jaxirl._loop import naming
-from jaxirl._loop.requirements import OF_FREQUENCY, OF_SIGNALS, OF_THE_LOOP
 from jaxirl._loop.roll_out import Recording, roll_out
 from jaxirl._loop.simulation import Simulation
 from jaxirl._plants.disturbances import PREFIX
+from jaxirl._requirements.margins import Stable
+from jaxirl._requirements.protocol import (
+    SLACK,
+    Finding,
+    LoopRequirement,
+    MarginRequirement,
+    SignalRequirement,
+    of_the_loop_alone,
+)
+from jaxirl._requirements.registry import REQUIREMENTS
 from jaxirl._verdict import judgement
 from jaxirl._verdict.cause import was_simulated
-from jaxirl._verdict.frequency import frequency_measures, frequency_shortfall
-from jaxirl._verdict.judgement import Finding, Judged
+from jaxirl._verdict.frequency import required_margins
+from jaxirl._verdict.judgement import Judged
 from jaxirl._verdict.linearisation import FinalLoop, final_loop, loop_size
 from jaxirl._verdict.stability import Stability, decide, is_stable, is_unstable
 
 Metrics = dict[str, np.ndarray]
 # With several tracked outputs, each has a metric of this name and its number.
 OF_OUTPUT = "tracking_rmse_of_output_"
+# Each requirement with a measure has a metric of this name and its key, which passes 1 where it is missed.
+SHORTFALL_OF = "shortfall_"
 _TOTALS = ("tracking_rmse", "observer_rmse", "overall_rmse", "effort", "bounded")
 _TRANSIENTS = ("overshoot", "settling_time", "peak_input")
 
@@ -44,7 +55,7 @@ def with_plant(simulation: Simulation, values: dict[str, Array]) -> Simulation:
 def summarised(simulation: Simulation, judged: Judged, transients: bool) -> dict[str, Array]:
     """One number for each metric of a judged run: that of its worst output or input. `concluded` completes it."""
     trace = judged.trace
-    stated = simulation.requirements.stated
+    required = simulation.requirements
     metrics = {name: getattr(trace, name) for name in _TOTALS}
     left = trace.bounded_samples.astype(simulation.threshold.dtype) * simulation.controller.wiring.dt
     metrics |= {
@@ -52,16 +63,18 @@ def summarised(simulation: Simulation, judged: Judged, transients: bool) -> dict
         "cause": judgement.failure_cause(simulation, judged),
         "failure_time": jnp.where(trace.bounded, jnp.nan, left),
         "error_ratio": jnp.max(judged.error_ratio),
-        **{name: jnp.max(judged.measured(name)) for name in _TRANSIENTS if transients},
-        **{name: jnp.max(judged.measured(name)) for name in OF_SIGNALS if name in stated and name != "tolerance"},
+        **{name: jnp.max(getattr(judged, name)) for name in _TRANSIENTS if transients},
     }
-    if stated:
+    for each in required.of_kind(SignalRequirement):
+        metrics[SHORTFALL_OF + each.key] = jnp.max(judgement.shortfall_of(each, simulation, judged))
+        if each.is_metric:
+            metrics[each.key] = jnp.max(each.values(judged.evidence(simulation)))
+    if required.each:
         metrics["shortfall"] = jnp.max(judgement.shortfalls(simulation, judged))
-    if simulation.requirements.of_the_loop_alone and stated != ["stable"]:
+    if of_the_loop_alone(required) and required.of_kind(MarginRequirement):
         metrics["shortfall"] = jnp.where(trace.bounded, 0, metrics["shortfall"])
     found = judgement.findings(simulation, judged)
-    for name in simulation.requirements.limits(OF_THE_LOOP):
-        found[name] = Finding(jnp.asarray(False), jnp.asarray(False))
+    found |= {x.key: Finding(jnp.asarray(False), jnp.asarray(False)) for x in required.of_kind(LoopRequirement)}
     for name, finding in found.items():
         metrics |= _as_metrics(name, finding)
     return metrics
@@ -85,14 +98,16 @@ def concluded(metrics: Metrics, loop: FinalLoop | None, wanted: bool) -> Metrics
         stability = np.select(*reasons, Stability.UNCHECKED).astype(np.int8)
     else:
         radius, stability = decide(loop, metrics["bounded"], simulated)
-    found = {"stable": Finding(is_stable(stability), is_unstable(stability))} if "meets_stable" in metrics else {}
-    if required := [name for name in OF_FREQUENCY if f"meets_{name}" in metrics]:
-        values = frequency_measures(loop, stability)
-        metrics = metrics | {name: values[name] for name in required}
-        for name in required:
-            ratio = radius if loop is None else frequency_shortfall(name, values[name], loop.required[name])
-            found[name] = Finding(ratio <= 1 + 1e-9, is_unstable(stability) | (ratio > 1 + 1e-9))
-            metrics["shortfall"] = np.fmax(metrics["shortfall"], ratio).astype(metrics["shortfall"].dtype)
+    unstable = is_unstable(stability)
+    found = {Stable.key: Finding(is_stable(stability), unstable)} if f"meets_{Stable.key}" in metrics else {}
+    values = {} if loop is None else required_margins(loop, stability)
+    for key, kind in REQUIREMENTS.items():
+        if issubclass(kind, MarginRequirement) and f"meets_{key}" in metrics:
+            value = values.get(key, np.where(unstable, kind.when_unstable, np.nan))
+            ratio = radius if loop is None else kind(loop.requirements.limit(key)).shortfall(value)
+            found[key] = Finding(ratio <= SLACK, unstable | (ratio > SLACK))
+            worst = np.fmax(metrics["shortfall"], ratio).astype(metrics["shortfall"].dtype)
+            metrics = metrics | {key: value, SHORTFALL_OF + key: ratio, "shortfall": worst}
     for name, finding in found.items():
         others = Finding(metrics["meets"], ~metrics["meets"] & ~metrics["undecided"])
         metrics = metrics | _as_metrics(name, finding) | _as_metrics("", others.together_with(finding))
@@ -104,8 +119,8 @@ class Measure:
     """One run's metrics. It is hashable, so that equal ones share a compilation.
 
     Attributes:
-
         outputs_every: also keep the outputs, at every so many samples, and any final loop.
+        keeps_loop: keep any final loop even so. The program is the same.
         pooled: let one error for all outputs, at the samples alone, decide whether a run tracks.
     """
 
@@ -113,13 +128,16 @@ class Measure:
     stability: bool = False
     outputs_every: int = 0
     pooled: bool = False
+    keeps_loop: bool = dataclasses.field(default=False, compare=False)
 
     def __call__(self, simulation: Simulation, run: tuple[Array, ...]) -> dict[str, PyTree]:
         """`run` holds its index, its plant's values, and perhaps other numbers of the simulation by their paths."""
         index, values, *own = run
         simulation = naming.with_leaves(simulation, dict(*own))
         simulation = for_the_engine(with_plant(simulation, values))
-        recording = Recording(("y",) if self.outputs_every else (), transients=self.transients)
+        recording = Recording(
+            ("y",) if self.outputs_every else (), transients=self.transients, before_change=self.stability
+        )
         trace = roll_out(simulation, index, recording)
         judged = judgement.judge(simulation, trace)
         if self.pooled:
@@ -139,4 +157,5 @@ class Measure:
     def finish(self, metrics: dict[str, PyTree]) -> Metrics:
         """The part of a batch's verdict that needs LAPACK."""
         loop = metrics.pop("loop", None)
-        return concluded(metrics, loop, self.stability) | ({"loop": loop} if self.outputs_every and loop else {})
+        is_kept = loop is not None and (self.keeps_loop or self.outputs_every)
+        return concluded(metrics, loop, self.stability) | ({"loop": loop} if is_kept else {})

@@ -6,7 +6,7 @@ check the answer. A matrix that fails the check, or whose powers lose digits, go
 
 import numpy as np
 
-from jaxirl._design import margins
+from jaxirl._design.poles import ON_CIRCLE, coupled_states, eigenvalues, turns_on_circle
 
 # How often to square between checks, and the accuracy wanted.
 _STAGES = (5, 4, 3, 3, 3, 3, 3)
@@ -19,18 +19,18 @@ def spectra(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     turning = np.zeros(len(matrices), bool)
     usable = matrices if finite.all() else matrices[finite]
     radii = np.full(len(matrices), np.inf)
-    kept = margins.coupled_states(np.asarray(usable.any(axis=0)))
+    kept = coupled_states(np.asarray(usable.any(axis=0)))
     coupled = np.ascontiguousarray(usable[:, kept][:, :, kept], float)
     found = np.zeros(len(coupled))
     if coupled.size:
         with np.errstate(all="ignore"):
             found = _by_squaring(coupled)
         # Near the unit circle a chain of integrators needs care.
-        doubtful = ~(np.abs(found - 1) > 10 * margins.ON_CIRCLE)
+        doubtful = ~(np.abs(found - 1) > 10 * ON_CIRCLE)
         if doubtful.any():
-            poles = margins.eigenvalues(coupled[doubtful])
+            poles = eigenvalues(coupled[doubtful])
             found[doubtful] = np.abs(poles).max(axis=1)
-            turning[np.flatnonzero(finite)[doubtful]] = margins.turns_on_circle(poles).any(axis=1)
+            turning[np.flatnonzero(finite)[doubtful]] = turns_on_circle(poles).any(axis=1)
     radii[finite] = np.maximum(found, np.abs(np.diagonal(usable, axis1=1, axis2=2)[:, ~kept]).max(axis=1, initial=0))
     return radii, turning
 

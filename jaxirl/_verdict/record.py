@@ -5,7 +5,6 @@ import math
 from pydantic import BaseModel, ConfigDict
 
 from jaxirl._base.types import Plain
-from jaxirl._design.margins import LoopMargins
 
 
 class Record(BaseModel):
@@ -45,14 +44,48 @@ class WatchedRecord(Signal):
 
 
 class RequirementRecord(Record):
-    """Of the output or input, its `channel`, that comes nearest to its limit or passes it furthest."""
+    """Of the output or input, its `channel`, that comes nearest to its limit or passes it furthest.
+
+    Attributes:
+        why: why it is not decided.
+        at: for a margin, the weakest point of the loop.
+    """
 
     met: bool | None
     value: float
     limit: float
     channel: int
     why: str = ""
+    at: str = ""
     signals: list[WatchedRecord] = []
+
+
+class PointRecord(Record):
+    """The margins at one input or one measurement, with the rest of the loop closed."""
+
+    name: str
+    kind: str
+    gain: tuple[float, float]
+    phase: float
+    delay: float
+    disk: float
+
+
+class MarginsRecord(Record):
+    """The worst margins over all points. An unstable loop has none, which reads as zero.
+
+    Attributes:
+        at: the name of the point with the least disk margin.
+        multiloop: the disk margin with all inputs changing together, or all measurements if that is less.
+    """
+
+    gain: tuple[float, float]
+    phase: float
+    delay: float
+    disk: float
+    at: str | None = None
+    multiloop: float | None = None
+    points: list[PointRecord] = []
 
 
 class LoopRecord(Record):
@@ -82,7 +115,7 @@ class RunRecord(Record):
     # The final loop.
     stability: str | None
     spectral_radius: float | None
-    margins: LoopMargins | None
+    margins: MarginsRecord | None
     marginal_modes: int
     why_undecided: str = ""
     thin_margins: bool = False

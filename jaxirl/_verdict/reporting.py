@@ -1,40 +1,90 @@
 """The verdict on one run, as its record."""
 
+import dataclasses
 import math
 
-import jax
 import numpy as np
 
 from jaxirl._base.types import Plain
-from jaxirl._design import margins
 from jaxirl._design.characteristic import outermost_poles
-from jaxirl._design.closed_responses import open_loop_margins
-from jaxirl._loop.requirements import OF_A_STEP, OF_THE_LOOP, Requirements
+from jaxirl._design.margins import THIN_DISK, LoopAnalysis, LoopMargins
+from jaxirl._design.poles import ROUNDING, eigenvalues
 from jaxirl._loop.simulation import Simulation
-from jaxirl._loop.trace import Trace
+from jaxirl._requirements.protocol import MarginRequirement, Requirement, SignalRequirement
+from jaxirl._requirements.ranges import Within
 from jaxirl._scenario.labels import Label, Labels
 from jaxirl._verdict.cause import Cause, status_of
 from jaxirl._verdict.frequency import LoopGains, loop_gains
-from jaxirl._verdict.judgement import Judged, range_used
+from jaxirl._verdict.judgement import Judged
 from jaxirl._verdict.linearisation import FinalLoop, is_linear
-from jaxirl._verdict.metrics import Metrics, concluded
-from jaxirl._verdict.record import InputRecord, OutputRecord, RequirementRecord, RunRecord, WatchedRecord
-from jaxirl._verdict.stability import WHY_UNDECIDED, Stability, is_stable, open_loops
+from jaxirl._verdict.metrics import SHORTFALL_OF, Metrics
+from jaxirl._verdict.record import (
+    InputRecord,
+    MarginsRecord,
+    OutputRecord,
+    PointRecord,
+    RequirementRecord,
+    RunRecord,
+    WatchedRecord,
+)
+from jaxirl._verdict.stability import WHY_UNDECIDED, Stability, is_stable
 
 _SLOWEST_POLES = 6
 
 
+class _Points:
+    """The margins at every point of one stable loop, on each of its plants."""
+
+    def __init__(self, final: FinalLoop, labels: Labels) -> None:
+        self.analyses = []
+        self.records = []
+        for each in final.each_plant:
+            linear, dt = each.truest
+            analysis = LoopAnalysis(linear.open_loops(), dt, final.requirements.at_measurements)
+            inputs = labels.at("inputs", range(analysis.responses.inputs))
+            measurements = labels.at("outputs", analysis.responses.measurements.tolist())
+            when = "" if each is final else " before the change"
+            for point, label in enumerate([*inputs, *measurements]):
+                kind = "input" if point < len(inputs) else "measurement"
+                margins = dataclasses.asdict(analysis.of_first([point]))
+                self.records.append(PointRecord(name=label.name + when, kind=kind, **margins))
+            self.analyses.append(analysis)
+
+    def weakest(self, values: list[np.ndarray], is_minimum: bool = True) -> str:
+        """The name of the point with the worst of these values. The first wins if only rounding tells them apart."""
+        badness = np.hstack(values)[0] * (-1 if is_minimum else 1)
+        return self.records[int(np.argmax(np.isclose(badness, badness.max(), 1e-6, 0)))].name
+
+    def margins(self) -> MarginsRecord:
+        records = self.records
+        return MarginsRecord(
+            gain=(max(x.gain[0] for x in records), min(x.gain[1] for x in records)),
+            **{name: min(getattr(x, name) for x in records) for name in ("phase", "delay", "disk")},
+            at=self.weakest([each.disk for each in self.analyses]),
+            multiloop=min(float(each.multiloop[0]) for each in self.analyses),
+            points=records,
+        )
+
+
+@np.errstate(all="ignore")
 def run_record(
-    simulation: Simulation, judged: Judged, metrics: Metrics, final: FinalLoop | None, labels: Labels
+    simulation: Simulation,
+    judged: Judged,
+    metrics: Metrics,
+    values: dict[str, np.ndarray],
+    final: FinalLoop | None,
+    labels: Labels,
 ) -> tuple[RunRecord, LoopGains | None]:
+    """`metrics` and `final` are of a batch of one, and `values` are those of each requirement on signals."""
     wiring = simulation.controller.wiring
     trace = judged.trace
+    metrics = {name: each[0] for name, each in metrics.items()}
     cause = Cause(int(metrics["cause"]))
-    metrics, final = jax.tree.map(lambda x: np.asarray(x)[None], (metrics, final))
-    metrics = {name: values[0] for name, values in concluded(metrics, final, True).items()}
-    loop = _final_loop(final, Stability(int(metrics["stability"])), float(metrics["spectral_radius"]))
+    points = _Points(final, labels) if final is not None and is_stable(metrics["stability"]) else None
+    loop = _final_loop(final, Stability(int(metrics["stability"])), float(metrics["spectral_radius"]), points)
     inputs = zip(labels.at("inputs", range(wiring.model.inputs)), judged.peak_input.tolist(), strict=True)
-    facts = {name: value.item() for name, value in metrics.items() if not name.startswith(("meets_", "undecided_"))}
+    of_requirements = ("meets_", "undecided_", SHORTFALL_OF)
+    facts = {name: value.item() for name, value in metrics.items() if not name.startswith(of_requirements)}
     facts |= loop | {
         "linearised": not is_linear(simulation),
         "status": status_of(cause, trace.bounded),
@@ -46,7 +96,8 @@ def run_record(
         "outputs": [_output(judged, *each) for each in enumerate(labels.at("outputs", wiring.tracked))],
         "inputs": [InputRecord(**vars(label), peak=peak) for label, peak in inputs],
         "requirements": {
-            x: _requirement(x, simulation, judged, metrics, labels) for x in simulation.requirements.stated
+            x.key: _requirement(x, metrics, values, points, labels)
+            for x in simulation.requirements.of_kind(Requirement)
         },
         "actors": {name: trace.actors[name].tolist() for name in simulation.controller.loops},
     }
@@ -61,46 +112,34 @@ def _output(judged: Judged, place: int, label: Label) -> OutputRecord:
 
 
 def _requirement(
-    name: str, simulation: Simulation, judged: Judged, metrics: Metrics, labels: Labels
+    requirement: Requirement, metrics: Metrics, values: dict[str, np.ndarray], points: _Points | None, labels: Labels
 ) -> RequirementRecord:
-    if name == "within":
-        found = _within(simulation.requirements, judged.trace, labels)
+    key = requirement.key
+    stability = Stability(int(metrics["stability"]))
+    why = WHY_UNDECIDED.get(stability, "")
+    if isinstance(requirement, SignalRequirement):
+        channel, value, limit = requirement.worst(values[key])
+        why = why if stability is Stability.NOT_SIMULATED else requirement.why_undecided
     else:
-        limits = np.atleast_1d(getattr(simulation.requirements, name))
-        metric = "spectral_radius" if name == "stable" else name
-        values = np.atleast_1d(metrics[metric] if name in OF_THE_LOOP else judged.measured(name))
-        worst = int(np.argmax(values / np.maximum(limits, 1e-30)))
-        found = RequirementRecord(met=None, value=float(values[worst]), limit=float(limits[worst]), channel=worst)
-    if metrics[f"undecided_{name}"]:
-        found.why = _why_undecided(name, metrics)
+        channel, value, limit = 0, float(metrics.get(key, metrics["spectral_radius"])), float(requirement.limit)
+    record = RequirementRecord(met=None, value=value, limit=limit, channel=channel)
+    if metrics[f"undecided_{key}"]:
+        record.why = why
     else:
-        found.met = bool(metrics[f"meets_{name}"])
-    return found
+        record.met = bool(metrics[f"meets_{key}"])
+    if isinstance(requirement, Within):
+        record.signals = [
+            WatchedRecord(**vars(labels.at(kind, [number])[0]), lowest=low, highest=high)
+            for (kind, number), (low, high) in zip(requirement.watched, values[key].tolist(), strict=True)
+        ]
+    if isinstance(requirement, MarginRequirement) and points is not None and len(points.records) > 1:
+        at_each = [requirement.at_each_point(each) for each in points.analyses]
+        is_at_one = np.isclose(np.hstack(at_each), value, 1e-3).any()
+        record.at = points.weakest(at_each, requirement.is_minimum) if is_at_one else "all channels together"
+    return record
 
 
-def _within(requirements: Requirements, trace: Trace, labels: Labels) -> RequirementRecord:
-    limits = np.asarray(requirements.within)
-    extremes = np.where(trace.bounded, np.asarray(trace.extremes), [-np.inf, np.inf])
-    used = range_used(limits, extremes)
-    worst = np.unravel_index(np.argmax(used), used.shape)
-    signals = [
-        WatchedRecord(**vars(labels.at(kind, [number])[0]), lowest=low, highest=high)
-        for (kind, number), (low, high) in zip(requirements.watched, extremes.tolist(), strict=True)
-    ]
-    return RequirementRecord(
-        met=None, value=extremes[worst], limit=limits[worst], channel=int(worst[0]), signals=signals
-    )
-
-
-def _why_undecided(requirement: str, metrics: Metrics) -> str:
-    if requirement in OF_THE_LOOP or metrics["stability"] == Stability.NOT_SIMULATED:
-        return WHY_UNDECIDED[Stability(int(metrics["stability"]))]
-    if requirement in OF_A_STEP:
-        return "the output starts on the reference, or a load, a change or the end comes before the step has settled"
-    return "the run ends too soon after an event, or while the error still grows, so lengthen simulation.duration"
-
-
-def _final_loop(final: FinalLoop | None, stability: Stability, radius: float) -> Plain:
+def _final_loop(final: FinalLoop | None, stability: Stability, radius: float, points: _Points | None) -> Plain:
     """Its poles and margins. A loop whose stability is not decided has no margins."""
     facts: Plain = {"spectral_radius": None if math.isnan(radius) else radius, "margins": None}
     facts |= {"marginal_modes": 0, "stability": "unstable"}
@@ -109,17 +148,18 @@ def _final_loop(final: FinalLoop | None, stability: Stability, radius: float) ->
     elif is_stable(np.asarray(stability)):
         facts["stability"] = stability.name.lower()
     else:
-        facts |= {"margins": margins.LoopMargins(), "thin_margins": True}
+        none_left = MarginsRecord(**dataclasses.asdict(LoopMargins()), at=None, multiloop=0.0)
+        facts |= {"margins": none_left, "thin_margins": True}
     if final is None or not math.isfinite(radius):
         return facts
-    if is_stable(np.asarray(stability)):
-        linear, dt = final.truest
-        found = open_loop_margins(open_loops(linear)).of_first(float(dt[0]))
-        facts |= {"margins": found, "thin_margins": found.thin}
-    loop = open_loops(final.sampled)
-    roots = outermost_poles(loop) if loop.long[0] else margins.eigenvalues(loop.closed()[0])[0]
+    if points is not None:
+        margins = points.margins()
+        is_thin = LoopMargins(margins.gain, margins.phase, margins.delay, margins.disk).thin
+        facts |= {"margins": margins, "thin_margins": is_thin or (margins.multiloop or 0) < THIN_DISK}
+    loop = final.sampled.open_loops()
+    roots = outermost_poles(loop) if loop.long[0] else eigenvalues(loop.closed()[0])[0]
     slowest = roots[np.argsort(-np.abs(roots))][:_SLOWEST_POLES]
     poles = np.log(slowest[np.abs(slowest) > 1e-3]) / final.dt[0]
-    facts["marginal_modes"] = int(np.sum(np.abs(np.abs(roots) - 1) <= margins.ROUNDING))
+    facts["marginal_modes"] = int(np.sum(np.abs(np.abs(roots) - 1) <= ROUNDING))
     facts["loop_poles"] = np.column_stack([poles.real, poles.imag]).tolist()
     return facts

@@ -3,8 +3,6 @@
 The run goes on for as long again, with its learning stopped, its reference and load held, and no noise.
 """
 
-import dataclasses
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -37,18 +35,15 @@ class Rest(eqx.Module):
     runs_away: Bool[Array, ""]
 
 
-def come_to_rest(simulation: Simulation, trace: Trace) -> Rest:
-    quiet = dataclasses.replace(
-        simulation, controller=simulation.controller.held(), imperfections=simulation.imperfections.quiet()
-    )
-    loop = ClosedLoop.prepare(quiet, jnp.zeros((), int))
+def come_to_rest(simulation: Simulation, trace: Trace, sample: Array, start: World) -> Rest:
+    """The trial of the loop as it is at one sample of a run, from the world after that sample."""
+    loop = ClosedLoop.held_at(simulation, sample)
     wiring = simulation.controller.wiring
-    last = jnp.asarray(simulation.steps - 1, jnp.int32)
-    reference = simulation.reference.sample(last.astype(wiring.dt.dtype)[None] * wiring.dt)[0]
+    reference = simulation.reference.sample(sample.astype(wiring.dt.dtype)[None] * wiring.dt)[0]
 
     def step(carry: tuple, _: None) -> tuple[tuple, None]:
         world, previous, highest, lowest, limited = carry
-        world, signals = loop.step(world, last, reference)
+        world, signals = loop.step(world, sample, reference)
         u = signals["command"] - wiring.resting_input()
         watched = jnp.concatenate([pick(signals["y"], wiring.tracked) - reference, u])
         limited |= wiring.limits.reached(u, previous, wiring.dt)
@@ -56,11 +51,10 @@ def come_to_rest(simulation: Simulation, trace: Trace) -> Rest:
 
     def quarter(carry: tuple[World, Array], _: None) -> tuple[tuple[World, Array], tuple[Array, Array, Array]]:
         endless = jnp.full(len(reference) + wiring.model.inputs, jnp.inf, reference.dtype)
-        start = (*carry, -endless, endless, jnp.asarray(False))
-        (world, u, *seen), _ = jax.lax.scan(step, start, length=max(simulation.steps // _QUARTERS, 2))
+        first = (*carry, -endless, endless, jnp.asarray(False))
+        (world, u, *seen), _ = jax.lax.scan(step, first, length=max(simulation.steps // _QUARTERS, 2))
         return (world, u), tuple(seen)
 
-    start = trace.final
     zero = jnp.zeros_like(wiring.resting_input())
     (world, _), (highest, lowest, limited) = jax.lax.scan(quarter, (start, zero), length=_QUARTERS)
 

@@ -5,10 +5,9 @@ import enum
 import jax
 import numpy as np
 
-from jaxirl._design import margins
 from jaxirl._design.characteristic import outermost_poles
-from jaxirl._design.margins import ON_CIRCLE, ROUNDING
 from jaxirl._design.open_loops import OpenLoops
+from jaxirl._design.poles import ON_CIRCLE, ROUNDING, eigenvalues, turns_on_circle
 from jaxirl._plants.system import normalised
 from jaxirl._verdict.linearisation import REFINEMENT, FinalLoop, Linearisation
 from jaxirl._verdict.radii import spectra
@@ -27,21 +26,28 @@ class Stability(enum.IntEnum):
     CLIPPED = 7
     INCONCLUSIVE = 8
     ON_THE_EDGE = 9
+    TIME_VARYING = 10
 
 
 WHY_UNDECIDED = {
     Stability.UNCHECKED: "the loop is too large to check",
     Stability.NOT_SIMULATED: "the run could not be simulated",
     Stability.RESTLESS: "the loop does not come to rest, so it chatters, cycles or needs a longer run",
-    Stability.CLIPPED: "an input stays at a limit or no longer answers the outputs, so the loop is open",
+    Stability.CLIPPED: "a signal rests at a limit or on a clip, or an input no longer answers, so a loop is open",
     Stability.INCONCLUSIVE: "its linearisation is not finite or has a pole on the unit circle, and so says nothing",
     Stability.ON_THE_EDGE: "a pole is too near the unit circle to tell whether it grows",
+    Stability.TIME_VARYING: "the plant or the controller varies with time or a counter, so poles say nothing of it",
 }
 # A pole at 1 shows in a response if that is this many times larger at the nearest of these distances than at the rest.
 _DISTANCES = (1e-9, 1e-7, 1e-4, 1e-2, 1.0)
 _GROWTH = 30
 # Sizes under this share of the largest in their row and column are the rounding of an exact zero.
 _NEGLIGIBLE = 1e-2
+# A loop is open at a point if its gain there is under this share of that at the operating point, and under the second
+# number. The gain is taken at the rate that settles a response within an eighth of the run.
+_LOST = 1e-2
+_WEAK = 0.1
+_RATE_IN_A_RUN = 32
 
 
 def is_stable(found: np.ndarray) -> np.ndarray:
@@ -50,11 +56,6 @@ def is_stable(found: np.ndarray) -> np.ndarray:
 
 def is_unstable(found: np.ndarray) -> np.ndarray:
     return np.isin(found, [Stability.UNSTABLE, Stability.RUNS_AWAY])
-
-
-def open_loops(loop: Linearisation) -> OpenLoops:
-    delays = np.nan_to_num(np.round(loop.delays), posinf=0).clip(0).astype(int)
-    return OpenLoops(loop.A, loop.B, loop.C, loop.feed[0], delays)
 
 
 def _radii(loops: OpenLoops) -> tuple[np.ndarray, np.ndarray]:
@@ -69,13 +70,13 @@ def _radii(loops: OpenLoops) -> tuple[np.ndarray, np.ndarray]:
     if long.any():
         poles = outermost_poles(loops.take(long))
         radius[long] = np.abs(poles)
-        turning[long] = margins.turns_on_circle(poles)
+        turning[long] = turns_on_circle(poles)
     return radius, turning
 
 
 def _integrates(loop: Linearisation) -> np.ndarray:
     """Whether a pole at 1 lets a constant load or reference drive a tracked output or an input without bound."""
-    loops = open_loops(loop)
+    loops = loop.open_loops()
     seen = np.concatenate([loop.to_output, loop.C], axis=1)
     sizes = []
     for distance in _DISTANCES:
@@ -92,45 +93,86 @@ def _integrates(loop: Linearisation) -> np.ndarray:
 
 def _only_counters_on_circle(loop: Linearisation, row: int) -> bool:
     """Whether the poles on the circle are all states of the controller that lie on no feedback path, as a clock is."""
-    loops = open_loops(loop).take([row])
+    loops = loop.open_loops().take([row])
     coupled, lone = loops.coupled()
     radius = _radii(coupled)[0][0] if coupled.A.size else 0.0
     of_plant = np.diagonal(loops.A[0])[loop.of_plant[row]]
     return bool(radius < 1 - ROUNDING and not np.isin(lone[np.abs(lone) >= 1 - ROUNDING], of_plant).any())
 
 
+def _is_cut_off(loop: FinalLoop) -> np.ndarray:
+    """Whether a nonlinear loop rests with an input open, or without a path that it has at its operating point."""
+    assert loop.at_start is not None
+    cut_off = np.zeros(len(loop.dt), bool)
+    resting, usual = loop.sampled.open_loops(), loop.at_start.open_loops()
+    if not len(rows := np.flatnonzero(resting.finite)):
+        return cut_off
+    z = np.full(len(loop.dt), np.exp(min(_RATE_IN_A_RUN / loop.steps, 0.5) * (1 + 1j)))
+    gains = resting.take(rows).gains(z[rows])
+    is_driven = resting.C[rows].any(axis=2) | (not loop.linear_controller)
+    cut_off[rows] = np.any(is_driven & (gains[:, : is_driven.shape[1]] == 0), axis=1)
+    comparable = usual.finite[rows]
+    if len(rows := rows[comparable]):
+        gains = gains[comparable]
+        usual = usual.take(rows)
+        cut_off[rows] |= np.any((gains < _LOST * usual.gains(z[rows])) & (gains < _WEAK), axis=1)
+        cut_off[rows] |= np.any(usual.on_feedback_paths() & ~resting.take(rows).on_feedback_paths(), axis=1)
+    return cut_off
+
+
+def slowest_time_constants(loop: FinalLoop, radius: np.ndarray) -> np.ndarray:
+    """Of each stable loop's slowest pole that decays, in samples. It is NaN where that pole is not known."""
+    slowest = np.where(radius < 1 - ROUNDING, radius, np.nan)
+    loops = loop.sampled.open_loops()
+    for row in np.flatnonzero((np.abs(radius - 1) <= ROUNDING) & loops.finite & ~loops.long):
+        sizes = np.abs(eigenvalues(loops.take([row]).closed()[0]))
+        slowest[row] = sizes[sizes < 1 - ROUNDING].max(initial=0)
+    with np.errstate(divide="ignore"):
+        return -1 / np.log(slowest)
+
+
 def decide(loop: FinalLoop, bounded: np.ndarray, simulated: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The spectral radius and the `Stability` of each run of a batch."""
-    loops = open_loops(loop.sampled)
+    """The spectral radius and the `Stability` of each run of a batch. If the plant changes, the worse one counts."""
+    radii, kinds = np.array([_decide_one(each, bounded, simulated) for each in loop.each_plant]).transpose(1, 0, 2)
+    badness = np.select([is_unstable(kinds), ~is_stable(kinds)], [3, 2], kinds)
+    return np.fmax.reduce(radii), np.choose(badness.argmax(axis=0), kinds).astype(np.int8)
+
+
+def _decide_one(loop: FinalLoop, bounded: np.ndarray, simulated: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    loops = loop.sampled.open_loops()
     radius, turning = _radii(loops)
     if loop.refined is not None:
-        faster = _radii(open_loops(loop.refined))[0]
+        faster = _radii(loop.refined.open_loops())[0]
         with np.errstate(over="ignore"):
             radius = np.where(faster <= 1 + ROUNDING, radius, np.maximum(radius, faster**REFINEMENT))
 
-    linear = loop.linear_plant and loop.linear_controller
-    on_circle = np.abs(radius - 1) <= ON_CIRCLE
+    # The slack is on the growth over the whole run, and so is the same rate in time at any sample time.
+    grows = radius > 1 + max(ON_CIRCLE / loop.steps, ROUNDING)
+    on_circle = ~grows & (radius >= 1 - ROUNDING)
     doubtful = on_circle & (turning | (radius > 1 + ROUNDING))
-    inconclusive = ~loops.finite & bounded & (not linear)
-    if len(rows := np.flatnonzero(on_circle & ~doubtful & (radius >= 1 - ROUNDING))):
+    inconclusive = ~loops.finite & bounded & (not loop.is_linear)
+    if len(rows := np.flatnonzero(on_circle & ~doubtful)):
         doubtful[rows] = _integrates(jax.tree.map(lambda x: x[rows], loop.sampled))
-        if not linear:
+        if not loop.is_linear:
             inconclusive[rows] = [not _only_counters_on_circle(loop.sampled, row) for row in rows.tolist()]
 
     never = np.zeros(len(radius), bool)
     clipped = never if loop.limited is None else loop.limited
-    if not loop.linear_controller:
-        clipped = clipped | ~loops.answers().all(axis=1)
+    if not loop.is_linear:
+        clipped = clipped | _is_cut_off(loop)
+    runs_away = ~bounded | (never if loop.runs_away is None else loop.runs_away)
     first_that_holds = {
         Stability.NOT_SIMULATED: ~simulated,
-        Stability.UNSTABLE: (radius > 1 + ON_CIRCLE) & ~inconclusive,
-        Stability.RUNS_AWAY: ~bounded | (never if loop.runs_away is None else loop.runs_away),
+        Stability.TIME_VARYING: bounded & loop.varies_with_time,
+        Stability.UNSTABLE: grows & ~inconclusive & (not loop.varies_with_time),
+        Stability.RUNS_AWAY: runs_away,
         Stability.UNCHECKED: np.isnan(radius),
-        Stability.RESTLESS: never if loop.still is None else ~loop.still & (clipped | (not linear)),
+        Stability.RESTLESS: never if loop.still is None else ~loop.still & (clipped | (not loop.is_linear)),
         Stability.CLIPPED: clipped & loops.finite,
         Stability.INCONCLUSIVE: inconclusive,
         Stability.ON_THE_EDGE: doubtful,
         Stability.MARGINAL: radius >= 1 - ROUNDING,
     }
-    found = np.select(list(first_that_holds.values()), list(first_that_holds), Stability.STABLE).astype(np.int8)
-    return np.where(simulated & ~(inconclusive & ~loops.finite), radius, np.nan), found
+    kinds = np.select(list(first_that_holds.values()), list(first_that_holds), Stability.STABLE)
+    is_meaningful = simulated & ~(inconclusive & ~loops.finite) & (not loop.varies_with_time)
+    return np.where(is_meaningful, radius, np.nan), kinds

@@ -10,7 +10,7 @@ from oracles import MOTOR, TWO_INPUTS, simulate, step_info
 
 import jaxirl
 from jaxirl._cli.main import execute
-from jaxirl._design import margins
+from jaxirl._design.poles import eigenvalues, not_unstable
 
 LAG = ([[-0.05]], [[0.05]], [[1.0]])
 
@@ -96,7 +96,7 @@ def test_a_hidden_chain_of_integrators_is_not_unstable():
     chain = np.eye(4) + np.eye(4, k=1) - np.diag([0, 0, 0, 0.5])
     hidden, growing = (turn @ (chain + np.diag([more, 0, 0, 0])) @ turn.T for more in (0, 5e-4))
     assert np.abs(np.linalg.eigvals(hidden)).max() > 1 + 1e-6
-    assert list(margins.not_unstable(np.abs(margins.eigenvalues(np.stack([hidden, growing]))).max(axis=1))) == [1, 0]
+    assert list(not_unstable(np.abs(eigenvalues(np.stack([hidden, growing]))).max(axis=1))) == [1, 0]
 
 
 def loop_gain(run, plant, lag=0):

@@ -7,9 +7,10 @@ import numpy as np
 
 from jaxirl._base.errors import InputError
 from jaxirl._base.notes import NoteKind
-from jaxirl._design import feedback, margins
+from jaxirl._design import feedback
 from jaxirl._design.automatic import round_down
 from jaxirl._design.plan import FEWEST_STEPS, Plan
+from jaxirl._design.poles import not_unstable
 from jaxirl._laws.own.forms import fixed_controller, form_of
 from jaxirl._laws.own.given import FixedController, GivenController
 from jaxirl._laws.own.trial import user_controller
@@ -119,4 +120,4 @@ def _notes(settings: Settings, plan: Plan, plant: System, controller: FixedContr
 
 
 def _holds(controller: FixedController, plant: System, sign: float = 1.0) -> bool:
-    return bool(margins.not_unstable(feedback.radius(controller.closed_round(plant, sign))))
+    return bool(not_unstable(feedback.radius(controller.closed_round(plant, sign))))

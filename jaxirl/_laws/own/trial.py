@@ -10,8 +10,9 @@ from jaxtyping import PyTree
 
 from jaxirl._base.errors import InputError, first_line
 from jaxirl._base.identity import digest
-from jaxirl._base.programs import is_affine, unused_entries
-from jaxirl._base.types import TRACING_ERRORS, Plain
+from jaxirl._base.programs import is_affine, state_that_matters, unused_entries
+from jaxirl._base.types import TRACING_ERRORS, Array, Plain
+from jaxirl._engine.running import once
 from jaxirl._laws.own.user import Template, UserController
 from jaxirl._loop import states
 from jaxirl._loop.wiring import Wiring
@@ -20,6 +21,8 @@ from jaxirl._scenario.specification import Specification
 from jaxirl._scenario.values import matrix_like
 
 _TRAITS: dict[str, Plain] = {}
+# A clock is sought in so many samples of random signals, followed by as many of constant ones.
+_TRIAL_SAMPLES = 64
 
 
 def user_controller(specification: Specification, wiring: Wiring) -> UserController:
@@ -80,6 +83,44 @@ def _traits(policy: UserController) -> Plain:
         "idle": tuple(unused_entries(from_the_start, policy.own)),
         "size": sum(leaf.size for leaf in jax.tree.leaves(first)),
         "superposes": is_affine(step, weights, (rest, *seen)),
+        "keeps_time": _keeps_time(dataclasses.replace(policy, still=True), first),
         "draws": not all(map(np.array_equal, jax.tree.leaves(first), jax.tree.leaves(other))),
         "has_weights": any(states.within(path, states.WEIGHTS) for path, _ in jax.tree.leaves_with_path(first)),
     }
+
+
+def _last_two_states(policy: UserController, state: PyTree, y: Array, reference: Array) -> tuple[PyTree, PyTree]:
+    def step(states: tuple[PyTree, PyTree], seen: tuple[Array, Array]) -> tuple[tuple[PyTree, PyTree], None]:
+        return (states[1], policy.control(states[1], *seen, None)[0]), None
+
+    return jax.lax.scan(step, (state, state), (y, reference))[0]
+
+
+def _keeps_time(policy: UserController, first: PyTree) -> bool:
+    """Whether the input depends on a clock.
+
+    A clock is a part of the state that goes on changing under constant signals. If it is real and not a count, it must
+    also be the same whatever those signals were, which an integrator is not.
+    """
+    p = policy.wiring.model.outputs
+    signals = np.random.default_rng(0).normal(size=(2 * _TRIAL_SAMPLES, p + len(policy.wiring.tracked)))
+    signals[_TRIAL_SAMPLES:] = signals[_TRIAL_SAMPLES]
+    leaves, structure = jax.tree.flatten(first)
+
+    def step(leaves: list[Array], y: Array, reference: Array) -> tuple[list[Array], Array]:
+        state, action = policy.control(jax.tree.unflatten(structure, leaves), y, reference, None)
+        return jax.tree.leaves(state), action.u
+
+    matters = state_that_matters(step, leaves, signals[0, :p], signals[0, p:])
+    if not any(matters):
+        return False
+    (before, last), (_, mirrored) = (
+        once(_last_two_states, policy, first, *np.split(sign * signals, [p], axis=1))[0] for sign in (1, -1)
+    )
+    for is_needed, old, new, other in zip(matters, *map(jax.tree.leaves, (before, last, mirrored)), strict=True):
+        ticks = old != new
+        if new.dtype.kind == "f":
+            ticks &= new == other
+        if is_needed and ticks.any():
+            return True
+    return False

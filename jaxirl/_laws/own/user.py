@@ -72,6 +72,7 @@ class UserController(GivenController):
     Attributes:
         size: how many numbers its state has.
         superposes: whether it is linear once its weights are fixed.
+        keeps_time: whether its input depends on a clock or a counter.
         draws: whether its start is random.
         idle: the numbers that its code never looks at.
         still: whether its weights are held.
@@ -80,6 +81,7 @@ class UserController(GivenController):
     template: Template = eqx.field(static=True)
     size: int = eqx.field(static=True, default=0)
     superposes: bool = eqx.field(static=True, default=False)
+    keeps_time: bool = eqx.field(static=True, default=False)
     draws: bool = eqx.field(static=True, default=False)
     has_weights: bool = eqx.field(static=True, default=False)
     idle: tuple[str, ...] = eqx.field(static=True, default=())
@@ -96,6 +98,10 @@ class UserController(GivenController):
     @property
     def is_linear(self) -> bool:
         return self.superposes
+
+    @property
+    def varies_with_time(self) -> bool:
+        return self.keeps_time
 
     @property
     def is_random(self) -> bool:

@@ -9,7 +9,9 @@ from jaxirl._base.errors import AssumptionError
 from jaxirl._base.notes import NoteKind
 from jaxirl._base.types import Plain
 from jaxirl._design import feedback, margins
+from jaxirl._design.frequency_response import FrequencyResponse
 from jaxirl._design.plan import Plan
+from jaxirl._design.poles import ON_CIRCLE, not_unstable
 from jaxirl._laws.own.pid import Pid, derivative_filter
 from jaxirl._loop.protocol import Design
 from jaxirl._loop.wiring import Wiring
@@ -50,9 +52,7 @@ class TunedPid(Pid):
         for factor in _WEAKER ** np.arange(_MOST_WEAKENINGS):
             gains = {"kp": kp * factor, "ki": ki * factor**2, "kd": kd * factor}
             loop = Pid(wiring, gains, drives).closed_round(plant)
-            if not margins.loop_margins(loop).thin or (
-                len(drives) == 1 and margins.not_unstable(feedback.radius(loop))
-            ):
+            if not margins.loop_margins(loop).thin or (len(drives) == 1 and not_unstable(feedback.radius(loop))):
                 shown = ", ".join(f"{name} = {[float(f'{x:.4g}') for x in values]}" for name, values in gains.items())
                 note = f"The pid has the most integral gain under a limit on the sensitivity peak: {shown}"
                 return Design(plan.noting([f"{note}, on inputs {list(drives)}."], NoteKind.TASK), (gains, drives))
@@ -82,9 +82,9 @@ def _pairing(plant: System, bandwidth: float) -> tuple[int, ...]:
 
 def _single_loop(plant: System, bandwidth: float, dt: float) -> np.ndarray:
     """(kp, ki, kd), from a grid of crossovers up to twice the other laws' bandwidth. Angles are radians a sample."""
-    response = margins.Response(plant.A, plant.B, plant.C)
+    response = FrequencyResponse(plant.A[None], plant.B[None], plant.C[None])
     top = min(2 * bandwidth * dt, 1)
-    resonant = margins.grid_near(response.poles)[::8].clip(1e-4 * top, _NEARLY_PI)
+    resonant = margins.grid_near(response.poles[0])[::8].clip(1e-4 * top, _NEARLY_PI)
     angles = np.unique(np.r_[np.geomspace(1e-4 * top, _NEARLY_PI, 300), resonant])
     crossovers = np.geomspace(top / 1000, top, _CROSSOVERS)
     grid = np.array(list(itertools.product(range(_CROSSOVERS), _INTEGRAL_CORNERS, _DERIVATIVE_TIMES)))
@@ -97,8 +97,11 @@ def _single_loop(plant: System, bandwidth: float, dt: float) -> np.ndarray:
         return 1 + shape["ki"] / s + shape["kd"] * s / (derivative_filter(shape, dt) * s + 1)
 
     with np.errstate(all="ignore"):
-        kp = 1 / np.abs(controller(crossovers[place, None])[:, 0] * response(crossovers)[place, 0, 0])
-        loop = kp[:, None] * controller(angles) * response(angles)[:, 0, 0]
+        kp = 1 / np.abs(
+            controller(crossovers[place, None])[:, 0]
+            * response(np.zeros(len(crossovers), int), crossovers)[place, 0, 0]
+        )
+        loop = kp[:, None] * controller(angles) * response(np.zeros(len(angles), int), angles)[:, 0, 0]
         peaks = np.concatenate([(np.maximum(abs(loop), 1) / abs(1 + sign * loop)).max(axis=1) for sign in (1, -1)])
     gains = kp[:, None] * np.hstack(list(shape.values()))
     gains = np.vstack([gains, -gains])
@@ -107,7 +110,7 @@ def _single_loop(plant: System, bandwidth: float, dt: float) -> np.ndarray:
         allowed = np.flatnonzero(peaks <= peak)
         for best in gains[allowed[np.argsort(-np.abs(gains[allowed, 1]))][:_MOST_TRIED]]:
             closed = Pid(wiring, dict(zip(shape, best[:, None], strict=True)), (0,)).closed_round(plant)
-            if feedback.radius(closed) <= 1 + margins.ON_CIRCLE / 100:
+            if feedback.radius(closed) <= 1 + ON_CIRCLE / 100:
                 return best
     raise AssumptionError(
         f"no pid holds the desired model with a sensitivity peak under {_PEAKS[-1]:g}. Compare with lqg instead."

@@ -165,13 +165,19 @@ def changeover(data: xr.Dataset, ax: Axes) -> Axes:
 
 
 def loop(data: xr.Dataset, ax: Axes) -> Axes:
-    """The loop gain at each input, with the others closed."""
+    """The loop gain at each input and at each measurement that is fed back, with the others closed."""
     above, below = stacked(ax, 2)
     gain = data.loop_gain.values
+    phases = data.loop_phase.values
+    labels = _labels(data, "inputs", "input")
+    if "fed_back" in data.coords:
+        gain = np.hstack([gain, data.measurement_loop_gain.values])
+        phases = np.hstack([phases, data.measurement_loop_phase.values])
+        labels = [*labels, *_labels(data, "outputs", "fed_back")]
     shown = telling_frequencies(gain)
-    for place, label in enumerate(_labels(data, "inputs", "input")):
+    for place, label in enumerate(labels):
         size = gain[shown, place].clip(1e-12)
-        phase = data.loop_phase.values[shown, place]
+        phase = phases[shown, place]
         phase = phase - 360 * np.ceil(np.nan_to_num(phase[np.argmin(np.abs(np.log(size)))]) / 360)
         name = f"at {label.name}" if place < _MOST_LABELS else ""
         _lines(above, data.frequency[shown], 20 * np.log10(size), name, "-", place % 6)

@@ -1,0 +1,1 @@
+"""A class for each requirement, with its key, its measure, its shortfall and its wording."""

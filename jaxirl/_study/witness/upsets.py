@@ -1,0 +1,251 @@
+"""Confirm stability and margins: perturb the simulated loop as far as is required, and see a small upset die away."""
+
+import dataclasses
+import math
+from collections.abc import Iterator, Mapping
+from concurrent.futures import Executor
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxirl._base.numerics import in_precision
+from jaxirl._engine import running
+from jaxirl._loop.requirements import Requirements
+from jaxirl._plants import reference_settings
+from jaxirl._requirements.margins import Stable
+from jaxirl._requirements.protocol import MarginRequirement, Perturbation
+from jaxirl._scenario.labels import Labels
+from jaxirl._study.layouts import tile_size
+from jaxirl._study.witness import twins
+from jaxirl._study.witness.subjects import Doubt, Subjects
+from jaxirl._study.witness.twins import CHUNK, COPIES, SECTIONS, Progress, Trial
+from jaxirl._verdict.linearisation import FinalLoop
+
+# The shares of a required margin that are tried. A loop that only just has it would take for ever to settle with all of
+# it, and the smaller shares find a loop that is lost at one value and stable again at a larger one.
+_SHARES = (0.32, 0.63, 0.95)
+# The size of an upset as a share of each signal's, and the share of that upset which is only numerical noise. A plant
+# with a solver is far noisier, and so needs a larger upset.
+_UPSET = {False: (1e-5, 1e-6), True: (1e-3, 1e-4)}
+# An upset has died away at this share of its peak, and has run away at this multiple of its early size.
+_GONE = 1e-3
+_RUNAWAY = 100
+# A trial that is not decided sooner lasts so many runs, and so many of the slowest time constants.
+_RUNS = 32
+_TIME_CONSTANTS = 16
+# It then passes if the upset is shrinking by this factor from one quarter of the trial to the next.
+_SHRINKING = 0.99
+# What is cut off a response for its spectrum may change the sensitivity by this much.
+_TAIL = 1e-3
+
+
+class _Attempt(NamedTuple):
+    """What one trial is for.
+
+    Attributes:
+        plant: its place in `FinalLoop.each_plant`.
+        point: where the loop is perturbed, or, if it is not, the only point that is upset. None upsets all.
+    """
+
+    row: int
+    plant: int
+    key: str
+    point: int | None = None
+    perturbation: Perturbation | None = None
+
+    @property
+    def is_recorded(self) -> bool:
+        return self.point is not None and self.perturbation is None
+
+
+class _Envelopes:
+    """The extremes of the deviations of some trials in each chunk, as shares of the upset."""
+
+    def __init__(self, trials: int, signals: int, noise: float) -> None:
+        self._shape = trials, signals
+        self._noise = noise
+        self._lows: list[np.ndarray] = []
+        self._highs: list[np.ndarray] = []
+
+    def add(self, rows: np.ndarray, deviations: Float[np.ndarray, "trials chunk signals"]) -> None:
+        along_time = np.ascontiguousarray(deviations.transpose(0, 2, 1))
+        for kept, extremes in ((self._lows, along_time.min(axis=2)), (self._highs, along_time.max(axis=2))):
+            kept.append(np.zeros(self._shape))
+            kept[-1][rows] = extremes
+
+    def _swing(self, chunks: slice) -> np.ndarray:
+        """A swing and not a size, since an integrator that feeds nothing back may keep an offset."""
+        return np.max(self._highs[chunks], axis=0) - np.min(self._lows[chunks], axis=0)
+
+    def outcomes(self, is_last: bool) -> tuple[Bool[np.ndarray, " trials"], Bool[np.ndarray, " trials"]]:
+        """Which trials have died away, and which will not."""
+        quarter = max(len(self._lows) // 4, 1)
+        late = self._swing(slice(-quarter, None))
+        earlier = self._swing(slice(-2 * quarter, -quarter))
+        small = late <= _GONE * self._swing(slice(None))
+        gone = (late <= self._noise) | (small & (late <= earlier))
+        if is_last:
+            gone |= (late <= _SHRINKING * earlier) | (small & (late <= 2 * earlier))
+            return gone.all(axis=1), ~gone.all(axis=1)
+        first = np.maximum(self._swing(slice(quarter)).max(axis=1), 1)
+        return gone.all(axis=1), ~(late.max(axis=1) <= _RUNAWAY * first)
+
+
+class UpsetTrials:
+    """All the trials of some runs whose loops the analysis has as stable."""
+
+    def __init__(self, subjects: Subjects, loop: FinalLoop, labels: Labels) -> None:
+        self.subjects = subjects
+        self.loop = loop
+        simulation = subjects.simulation
+        wiring = simulation.controller.wiring
+        self.m = wiring.model.inputs
+        p = wiring.model.outputs
+        self.labels = [*labels.at("inputs", range(self.m)), *labels.at("outputs", range(p))]
+        is_single = self.m == p == 1  # Its measurement is then the same point as its input.
+        self.points = self.m + (p if simulation.requirements.at_measurements and not is_single else 0)
+        self.watched = [*range(self.m), *(self.m + output for output in wiring.tracked)]
+        share, self.noise = _UPSET[simulation.plant.has_solver]
+        assert simulation.yardstick is not None
+        self.upset = share * np.asarray(simulation.yardstick.signal_sizes, float)
+        self.fading = twins.fading_for(simulation.steps)
+        self.required = simulation.requirements.of_kind(MarginRequirement)
+
+    def doubts(self, pool: Executor, met: Mapping[str, np.ndarray], time_constants: np.ndarray) -> list[Doubt]:
+        """`met` says for each run whether the analysis has it as stable, and as meeting each margin."""
+        attempts = list(self._attempts(met))
+        if not attempts:
+            return []
+        died, responses = self._simulated(pool, attempts, np.nan_to_num(time_constants))
+        doubts = [
+            Doubt(x.row, x.key, self._words(x)) for x, has_died in zip(attempts, died, strict=True) if not has_died
+        ]
+        for row, plant in dict.fromkeys((x.row, x.plant) for x in attempts if x.is_recorded):
+            own = [i for i, x in enumerate(attempts) if x.is_recorded and (x.row, x.plant) == (row, plant)]
+            if died[own].all():
+                doubts += self._of_response(row, met, [responses[i] for i in own])
+        return doubts
+
+    def _attempts(self, met: Mapping[str, np.ndarray]) -> Iterator[_Attempt]:
+        for row in np.flatnonzero(met[Stable.key]).tolist():
+            required = [each for each in self.required if met[each.key][row]]
+            for plant in range(len(self.loop.each_plant)):
+                yield _Attempt(row, plant, Stable.key)
+                if any(each.uses_response for each in required):
+                    yield from (_Attempt(row, plant, Stable.key, point) for point in range(self.points))
+                for each in required:
+                    for perturbation in (x for share in _SHARES for x in each.perturbations(share)):
+                        yield from (_Attempt(row, plant, each.key, x, perturbation) for x in range(self.points))
+
+    def _words(self, attempt: _Attempt) -> str:
+        text = "in simulation a small upset does not die away"
+        if attempt.perturbation is not None and attempt.point is not None:
+            text += f" with {attempt.perturbation.words} at {self.labels[attempt.point].name}"
+        return text + (" before the change" if attempt.plant else "")
+
+    def _started(self, attempts: list[_Attempt]) -> tuple[Trial, Progress]:
+        count = len(attempts)
+        rows = np.array([x.row for x in attempts])
+        plants = np.array([x.plant for x in attempts])
+        ends = [(each.sample, each.world) for each in self.loop.each_plant]
+        samples, worlds = jax.tree.map(lambda *each: np.stack(each)[plants, rows], *ends)
+        factors = np.ones((count, len(self.upset)), complex)
+        delayed = np.zeros(factors.shape)
+        delays = np.zeros(count)
+        # Unequal weights, so that the upset reaches every mode of a loop with equal axes too.
+        upsets = np.tile(self.upset / np.sqrt(1 + np.arange(len(self.upset))), (count, 1))
+        for number, (_, _, _, point, perturbation) in enumerate(attempts):
+            if perturbation is not None:
+                factors[number, point] = perturbation.factor
+                delayed[number, point] = 1
+                delays[number] = perturbation.delay / self.subjects.dt
+            elif point is not None:
+                upsets[number] = np.where(np.arange(len(self.upset)) == point, self.upset, 0)
+        simulation = self.subjects.simulation
+        times = samples.astype(simulation.threshold.dtype) * simulation.controller.wiring.dt
+        trial = Trial(
+            self.subjects.take(rows).values,
+            samples,
+            reference_settings.sampled(simulation.reference, times),
+            factors.real,
+            factors.imag,
+            delayed,
+            np.array([*map(twins.all_pass_chain, delays)]) if delays.any() else None,
+            upsets,
+            np.full(count, self.fading),
+        )
+        copies = jax.tree.map(lambda x: np.repeat(x[:, None], COPIES, axis=1), worlds)
+        return in_precision(
+            (trial, Progress(copies, samples + 1, np.ones(count), np.zeros((count, 2, SECTIONS)))), "float64"
+        )
+
+    def _simulated(
+        self, pool: Executor, attempts: list[_Attempt], time_constants: np.ndarray
+    ) -> tuple[np.ndarray, dict[int, np.ndarray]]:
+        """Whether the upset of each attempt died away, and the whole responses of those that are recorded."""
+        steps = self.subjects.simulation.steps
+        shared = self.subjects.lasting(CHUNK).simulation
+        shared = in_precision(dataclasses.replace(shared, requirements=Requirements(), yardstick=None), "float64")
+        state = self._started(attempts)
+        slowest = time_constants[[x.row for x in attempts]]
+        longest = min(max(_RUNS * steps, _TIME_CONSTANTS * slowest.max()), self.subjects.most_steps / COPIES)
+        last = max(math.ceil(longest / CHUNK), 4)
+        # The loop as it is goes on until its slowest pole has settled, however small the upset has become.
+        is_plain = np.array([x.perturbation is None for x in attempts])
+        earliest = np.maximum(steps, np.where(is_plain, _TIME_CONSTANTS / 2 * slowest, 0)) / CHUNK
+
+        envelopes = _Envelopes(len(attempts), len(self.watched), self.noise)
+        recorded: dict[int, list[np.ndarray]] = {i: [] for i, x in enumerate(attempts) if x.is_recorded}
+        died = np.zeros(len(attempts), bool)
+        going = np.arange(len(attempts))
+        check = 2
+        for chunks in range(1, last + 1):
+            progress, deviations = running.submit(
+                pool, twins.go_on, shared, state, tile_size(shared, len(going))
+            ).wait()
+            state = state[0], progress
+            envelopes.add(going, deviations[:, :, self.watched] / self.upset[self.watched])
+            for place in np.flatnonzero(np.isin(going, list(recorded))):
+                recorded[going[place]].append(deviations[place, :, : self.points].copy())
+            if chunks < min(check, last):
+                continue
+            check = math.ceil(1.25 * chunks)
+            gone, lost = envelopes.outcomes(chunks == last)
+            gone &= (chunks >= earliest) | (chunks == last)
+            died[going] = gone[going]
+            is_open = ~(gone | lost)[going]
+            if not len(going := going[is_open]):
+                break
+            state = jax.tree.map(lambda x: x[is_open], state)  # noqa: B023
+        return died, {number: np.concatenate(parts) for number, parts in recorded.items()}
+
+    def _of_response(self, row: int, met: Mapping[str, np.ndarray], responses: list[np.ndarray]) -> Iterator[Doubt]:
+        """From the response at all points to an upset at each one in turn."""
+        S = self._sensitivity(responses)
+        m = self.m
+        among_inputs = S[:, :m, :m]
+        gain = self.subjects.simulation.imperfections.input_gain
+        if gain is not None and np.all(gain):  # The plant's input lies after it.
+            among_inputs = among_inputs * gain[:, None] / gain
+        for each in self.required:
+            if each.uses_response and met[each.key][row]:
+                value = each.of_response(among_inputs, S[:, m:, m:])
+                if not _SHARES[-1] * each.ratio(np.asarray(value)) <= 1:
+                    yield Doubt(row, each.key, f"the simulated response to a small upset gives {value:.4g}")
+
+    def _sensitivity(self, responses: list[np.ndarray]) -> np.ndarray:
+        """S at equal steps of frequency, by Fourier transform.
+
+        A response that has not ended is first faded out. That takes S on a circle a little larger than the unit one,
+        where no peak can be higher.
+        """
+        length = min(map(len, responses))
+        upset = self.upset[: self.points]
+        shares = np.stack([each[:length] for each in responses], axis=2) / upset
+        tail = np.abs(shares[-1] * upset / upset[:, None]).max() * length * (1 - self.fading)
+        window = max(tail / _TAIL, 1) ** (-np.arange(length) / length)
+        size = 2 * length
+        pulse = np.fft.rfft(window * self.fading ** np.arange(length), size)
+        return np.eye(self.points) + np.fft.rfft(shares * window[:, None, None], size, axis=0) / pulse[:, None, None]
