@@ -1,9 +1,9 @@
 """The long mode of the tests that search. It prints whatever it finds, and exits with 1 if there is anything.
 
-    python scripts/search.py [loops] [signing] [forms] [continuous] [changes] [keys] [--count 2000] [--first 0]
+    python scripts/search.py [PART ...] [--count 2000] [--first 0]
 
-`loops` takes COUNT random loops, `signing` and `forms` a quarter as many, and `continuous` and `changes` a twentieth
-as many. `keys` takes every key under every law. It needs the `test` extra.
+`loops` and `structured` take COUNT random loops, `signing` and `forms` a quarter as many, `more` and `faulty` a tenth,
+and `continuous`, `changes` and `slower` a twentieth. `keys` takes every key under every law. It needs the `test` extra.
 """
 
 import argparse
@@ -15,8 +15,10 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 
+import analysis_faults  # noqa: E402
 import random_loops  # noqa: E402
 import schema_walk  # noqa: E402
+import structured_loops  # noqa: E402
 
 CHECKS: dict[str, tuple[Callable[[int], list[str]], int]] = {
     "loops": (random_loops.against_python_control, 1),
@@ -24,6 +26,10 @@ CHECKS: dict[str, tuple[Callable[[int], list[str]], int]] = {
     "forms": (random_loops.forms_and_disturbances, 4),
     "continuous": (random_loops.against_the_continuous_loop, 20),
     "changes": (random_loops.changes_that_must_not_matter, 20),
+    "structured": (structured_loops.margins_at_every_point, 1),
+    "slower": (structured_loops.slower_rates, 20),
+    "more": (structured_loops.more_never_helps, 10),
+    "faulty": (analysis_faults.false_passes, 10),
 }
 
 

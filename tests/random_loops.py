@@ -265,16 +265,15 @@ def forms_and_disturbances(seed):
 
 
 def against_the_continuous_loop(seed):
-    """With no sample time given, a loop that is unstable in continuous time must not pass."""
-    loop = random_loop(seed, fastest=400.0, inputs=1, delays=(0, 0))
+    """With no sample time given, a loop passes if it is stable in continuous time, and only then."""
     generator = np.random.default_rng([seed, 2])
-    # A gain near the one at which the fast mode would turn unstable.
-    frequency, damping = loop.A[2, 3], -loop.A[3, 3] / 2 / loop.A[2, 3]
+    frequency, kp = np.exp(generator.uniform(np.log(20), np.log(400))), generator.uniform(0.5, 3)
+    # The fast mode turns unstable at kp = 2ζω. Every other loop has less damping than that.
+    damping = kp / (2 * frequency) * 10 ** ((-1) ** seed * generator.uniform(0.1, 0.5))
     plant = control.tf(1, [1, 1]) * control.tf(frequency**2, [1, 2 * damping * frequency, frequency**2])
-    kp = min(2 * damping * frequency * 10 ** generator.uniform(-0.5, 0.5), 5)
     growth = control.feedback(plant * control.tf([kp, kp], [1, 0])).poles().real.max()
     found = jaxirl.run({"controller": {"kp": kp, "ki": kp}, "requirements": {"stable": True}}, plant=plant)
-    return [f"passes with a pole at {growth}"] if found.meets and growth > 1e-3 else []
+    return [] if found.meets == (growth < 0) else [f"meets is {found.meets} with a pole at {growth}"]
 
 
 def _facts(result, seconds=1.0):

@@ -90,11 +90,12 @@ _VALUES = {
         "initial_state": 0.3, "initial_weights": 0.2, "plants": [{"B": [[0.1], [1.0]]}],
     },
     "uncertainty.unmodelled": {"low": 0.3, "crossover": 5.0, "high": 3.0},
-    "uncertainty.correlation": {"between": ["A[0,0]", "B[1,0]"], "coefficients": 0.5},
+    "uncertainty.correlation": {"between": ["A[0,0]", "B[1,0]"], "coefficients": 0.5, "of": "factors"},
     "requirements": {
         "tolerance": 0.1, "overshoot": 5.0, "settling_time": 5.0, "peak_input": 3.0, "stable": True, "rise_time": 2.0,
         "peak_error": 1.0, "recovery_time": 3.0, "within": {"x[1]": [-1, 1]}, "gain_margin": 2.0, "phase_margin": 45.0,
-        "delay_margin": 0.1, "peak_sensitivity": 2.0, "share": 0.9, "confidence": 0.9,
+        "delay_margin": 0.1, "peak_sensitivity": 2.0, "share": 0.9, "confidence": 0.9, "disk_margin": 0.5,
+        "margins_at": "inputs",
     },
 }  # fmt: skip
 # These only name things, or choose what the walk itself varies.

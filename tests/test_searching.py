@@ -1,11 +1,14 @@
 """A few seeded turns of each search. scripts/search.py has the long mode."""
 
+import analysis_faults
 import control
 import numpy as np
 import pytest
 import random_loops
 import schema_walk
+import structured_loops
 
+import jaxirl
 from jaxirl._design.characteristic import outermost_poles
 from jaxirl._design.open_loops import OpenLoops
 
@@ -16,7 +19,55 @@ def test_random_loops_agree_with_python_control(shape):
 
 
 def test_no_unstable_continuous_loop_passes():
-    assert [text for seed in range(3) for text in random_loops.against_the_continuous_loop(seed)] == []
+    assert [text for seed in range(4) for text in random_loops.against_the_continuous_loop(seed)] == []
+
+
+@pytest.mark.parametrize("seed", [0, 6, 12, 18, 24])
+def test_structured_loops_have_python_controls_margins_at_every_point(seed):
+    assert [text for each in (seed, seed + 25) for text in structured_loops.margins_at_every_point(each)] == []
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_no_controller_at_a_slower_rate_passes_with_a_margin_that_it_lacks(seed):
+    assert structured_loops.slower_rates(seed) == []
+
+
+def test_a_further_disturbance_or_a_tighter_limit_never_helps():
+    assert [text for seed in range(2, 150, 25) for text in structured_loops.more_never_helps(seed)] == []
+
+
+class Lenient:
+    """A run that says that it meets everything."""
+
+    meets = True
+
+    def __init__(self, run):
+        self.run = run
+
+    def __getattr__(self, name):
+        return getattr(self.run, name)
+
+    def to_dict(self):
+        facts = self.run.to_dict()
+        return facts | {"meets": True, "requirements": {x: y | {"met": True} for x, y in facts["requirements"].items()}}
+
+
+@pytest.mark.parametrize(
+    ("check", "seeds"),
+    [
+        (random_loops.against_python_control, range(0, 54, 9)),
+        (random_loops.against_the_continuous_loop, range(4)),
+        (random_loops.signing_off, range(6)),
+        (structured_loops.margins_at_every_point, [12]),
+        (structured_loops.slower_rates, [0]),
+        (structured_loops.more_never_helps, range(2, 150, 25)),
+        (analysis_faults.false_passes, [12]),
+    ],
+)
+def test_each_search_for_false_passes_finds_a_run_that_always_meets(check, seeds, monkeypatch):
+    run = jaxirl.run
+    monkeypatch.setattr(jaxirl, "run", lambda *given, **named: Lenient(run(*given, **named)))
+    assert any(map(check, seeds))
 
 
 def test_changes_that_must_not_matter():

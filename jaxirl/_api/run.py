@@ -37,7 +37,8 @@ class Run(Result):
         tracks: whether it is bounded, and every tracked output's error is within what is allowed for it.
         meets: whether it meets the scenario's requirements; with none stated, whether it tracks. One that is not
             decided is not met.
-        margins: the final loop's `gain`, `phase`, `delay` and `disk` margins; None if its stability is not decided.
+        margins: the final loop's worst `gain`, `phase`, `delay` and `disk` margins over its `points`, the weakest point
+            as `at`, and the `multiloop` disk margin; None if its stability is not decided.
         tracking_rmse: over the last quarter.
         observer_rmse: over the last quarter.
         actors: each loop's final π, with μ = πF: the opposite sign to the K of u = −Kx.

@@ -78,8 +78,15 @@ def study(
         **settings,
     )
     folder = None if out is None else Path(out)
-    begun = Begun.of(define(scenario, runs, sweep, transients, stability), folder)
-    data = carry_out(begun, folder, client, functools.partial(progress_bar, "Runs", shown=progress))
+    return carried_out(define(scenario, runs, sweep, transients, stability), scenario, folder, client, progress)
+
+
+def carried_out(
+    definition: Definition, scenario: Scenario, folder: Path | None, client: "Client | str | None", progress: bool
+) -> Study:
+    data = carry_out(
+        Begun.of(definition, folder), folder, client, functools.partial(progress_bar, "Runs", shown=progress)
+    )
     return Study(data, scenario, folder and folder / "study.nc")
 
 

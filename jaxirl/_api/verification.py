@@ -11,7 +11,7 @@ from jaxirl._api.result import Result
 from jaxirl._api.run import Run
 from jaxirl._api.scenario import Scenario, ScenarioSource, as_scenario
 from jaxirl._api.sources import ControllerSource, PlantSource, ReferenceSource, SystemSource
-from jaxirl._api.study import study
+from jaxirl._api.study import carried_out
 from jaxirl._api.study_result import Study
 from jaxirl._base.errors import InputError, require_count
 from jaxirl._base.types import PathLike
@@ -133,5 +133,5 @@ def verify(
     studied = []
     for case in cases_of(scenario._specification, runs, settled):
         own = Scenario._of(case.definition.specification)
-        studied.append((case, study(own, runs=case.definition.runs, stability=True, progress=progress)))
+        studied.append((case, carried_out(case.definition, own, None, None, progress)))
     return Verification(scenario, studied, runs)

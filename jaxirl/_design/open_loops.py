@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from jaxirl._base.types import Array
 from jaxirl._design.poles import coupled_states
 
 # A delay of more samples than this, and than the loop has states, is cheaper to handle by frequency than as states.
@@ -19,9 +20,9 @@ class Sensors(NamedTuple):
         entering, direct: what v adds to the next state, and to u.
     """
 
-    measured: np.ndarray
-    entering: np.ndarray
-    direct: np.ndarray
+    measured: Array
+    entering: Array
+    direct: Array
 
 
 @dataclasses.dataclass(frozen=True)

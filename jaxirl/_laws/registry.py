@@ -32,7 +32,7 @@ LAWS: dict[str, type[Policy]] = {
     "mrac": Mrac,
     "pid": TunedPid,
     CUSTOM_LAW: CustomLoops,
-    OWN_CONTROLLER: Own,  # type: ignore[type-abstract]  # It only makes other controllers.
+    OWN_CONTROLLER: Own,
 }
 RATES = tuple(dict.fromkeys(name for law in LAWS.values() for name in law.rates))
 

@@ -79,7 +79,7 @@ class ClosedLoop(eqx.Module):
             states = len(_resolved(simulation, delayed=False).x0)
         simulation = dataclasses.replace(simulation, controller=simulation.controller.sampled())
         key = random.run_key(simulation.seed, run)
-        keys = (random.substream(key, stream) for stream in (Stream.SENSOR, Stream.PROCESS))
+        keys = random.substream(key, Stream.SENSOR), random.substream(key, Stream.PROCESS)
         return cls(simulation, plant.sampled(dt), changed, key, *keys, final, valid, plant.discrete, states, sensed)
 
     @classmethod

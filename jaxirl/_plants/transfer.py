@@ -27,6 +27,11 @@ def companion(num: Array, den: Array, speed: float, xp: ModuleType) -> Matrices:
     return speed * A, speed * np.eye(n, 1), (b[1:] - b[0] * a[1:])[None], b[:1, None]
 
 
+def _multiplied(first: Array, second: Array, xp: ModuleType) -> Array:
+    """The product of two polynomials, in plain arithmetic that the engine can compile."""
+    return sum(xp.pad(first[i] * second, (i, len(first) - 1 - i)) for i in range(len(first)))
+
+
 def _state_scales(num: Array, den: Array, xp: ModuleType) -> Array:
     """The factor that takes each state of `companion` to a derivative of the output, as that would be with no zeros."""
     lowest = num[0]
@@ -116,7 +121,7 @@ class Factored:
     def _polynomials(self, section: Stage, values: Mapping[str, Array], xp: ModuleType) -> tuple[Array, Array]:
         def product(factors: Sequence[Factor]) -> Array:
             parts = [factor.coefficients(values, self.dt, xp) for factor in factors]
-            return functools.reduce(xp.convolve, parts) if parts else np.ones(1)
+            return functools.reduce(functools.partial(_multiplied, xp=xp), parts) if parts else np.ones(1)
 
         return product(section.zeros), product(section.poles)
 

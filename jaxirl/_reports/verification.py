@@ -10,13 +10,12 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from jaxirl._base.errors import InputError
-from jaxirl._base.text import brief, counted, listed, one_line, printable
+from jaxirl._base.text import counted, listed, one_line, printable
 from jaxirl._base.types import Axes, Plain
 from jaxirl._base.wording import OUTPUT_FOLDER, either, option
-from jaxirl._loop import naming
 from jaxirl._reports import sections
 from jaxirl._reports.choices import noted
+from jaxirl._reports.controller import controller_numbers
 from jaxirl._reports.evidence import evidence
 from jaxirl._reports.figures import cells
 from jaxirl._reports.page import Figures, Page, Section, Table
@@ -82,7 +81,8 @@ class CaseView(NamedTuple):
             yield f"The two witnesses disagree on {key} {where}: {account}."
         if self.found.verdict == PASS:
             confirmed = counted(len(testimony.runs) - len(testimony.doubted_runs), "run")
-            yield f"Simulation confirmed the {confirmed} nearest to the limits."
+            which = "every run" if len(testimony.runs) == self.found.runs else f"the {confirmed} nearest to the limits"
+            yield f"A second simulation confirmed {which}."
 
     def sentences(self) -> list[str]:
         found = self.found
@@ -138,7 +138,7 @@ class CaseView(NamedTuple):
         return {name: int(failed.sum()) for name, (failed, _) in self._failing().items()}
 
     def standing(self, name: str) -> str:
-        """How a requirement fared. It is NOT MET only in a case that does not pass, since a share of runs may miss it."""
+        """How a requirement fared. It is NOT MET only in a case that does not pass, since a few runs may miss it."""
         failed, undecided = (int(flags.sum()) for flags in self._failing()[name])
         if not failed:
             is_doubted = any(each.requirement == name for each in self.testimony.disagreements)
@@ -156,20 +156,8 @@ class CaseView(NamedTuple):
         return self.not_passing()[name], float(np.nan_to_num(values[self.results.counted]).max(initial=0))
 
     def controller(self) -> list[tuple[str, str]]:
-        """The numbers that the controller starts with, by name."""
-        simulation = self.case.definition.grid.cells[0].simulation
-        policy = simulation.controller
-        numbers = simulation.parameters()
-        try:
-            names = list(policy.tunable())
-        except InputError:  # A baseline has nothing to tune.
-            names = [name for name in naming.parameters(policy) if name in numbers and name != "dt"]
-        dt = f"{float(policy.wiring.dt):g} s"
-        timing = dt if policy.refined(1) is None else f"none, so it stands for a continuous one (simulated at {dt})"
-        shown = [
-            (x.removeprefix("controller."), brief(np.squeeze(numbers[x]))) for x in names if not x.startswith("model.")
-        ]
-        return [("law", self.case.definition.specification.settings.law), ("sample time", timing), *shown]
+        specification = self.case.definition.specification
+        return controller_numbers(specification, self.case.definition.grid.cells[0].simulation)
 
     def worst_value(self, name: str) -> float:
         if name not in REQUIREMENTS or name not in self.results.data or not self.found.runs:
@@ -280,7 +268,7 @@ class VerificationView(View):
 
     def summary(self) -> str:
         controllers = [
-            f"The controller{cases} has {'; '.join(f'{name}: {value}' for name, value in numbers)}."
+            f"Controller{cases}: {', '.join(f'{name} = {value}' for name, value in numbers)}."
             for numbers, cases in self._controllers().items()
         ]
         tables = "\n\n".join(map(str, self._tables()))

@@ -80,7 +80,7 @@ def _is_fitted_by_factors(settings: Settings) -> bool:
     has_delay = any(
         key.startswith("delay") and x and x.distribution == "normal" and x.has("absolute") for key, x in named
     )
-    return bool(has_gain and has_delay and np.ndim(given.correlation.coefficients) == 2)
+    return bool(has_gain and has_delay and np.asarray(given.correlation.coefficients).ndim == 2)
 
 
 def _entry(key: str, specification: Specification, varying: Mapping[str, np.ndarray]) -> tuple[str, int]:

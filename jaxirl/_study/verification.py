@@ -161,7 +161,7 @@ class Conclusion(NamedTuple):
 
 
 def _failing(results: Results) -> tuple[np.ndarray, np.ndarray]:
-    """The runs that do not pass, and those of them that are shown to fail, as an unstable one is whatever is required."""
+    """The runs that do not pass, and those of them that are shown to fail. An unstable one always is."""
     counted = results.counted[0]
     meets, undecided, stability = (results.by_cell(name)[0] for name in ("meets", "undecided", "stability"))
     missed = counted & (is_unstable(stability) | ~(meets | undecided))

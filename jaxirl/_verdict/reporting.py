@@ -101,7 +101,7 @@ def run_record(
         },
         "actors": {name: trace.actors[name].tolist() for name in simulation.controller.loops},
     }
-    return RunRecord.model_validate(facts), final and loop_gains(final)
+    return RunRecord.model_validate(facts), None if final is None else loop_gains(final)
 
 
 def _output(judged: Judged, place: int, label: Label) -> OutputRecord:

@@ -124,7 +124,7 @@ def slowest_time_constants(loop: FinalLoop, radius: np.ndarray) -> np.ndarray:
     """Of each stable loop's slowest pole that decays, in samples. It is NaN where that pole is not known."""
     slowest = np.where(radius < 1 - ROUNDING, radius, np.nan)
     loops = loop.sampled.open_loops()
-    for row in np.flatnonzero((np.abs(radius - 1) <= ROUNDING) & loops.finite & ~loops.long):
+    for row in np.flatnonzero((np.abs(radius - 1) <= ROUNDING) & loops.finite & ~loops.long).tolist():
         sizes = np.abs(eigenvalues(loops.take([row]).closed()[0]))
         slowest[row] = sizes[sizes < 1 - ROUNDING].max(initial=0)
     with np.errstate(divide="ignore"):

@@ -30,7 +30,7 @@ def test_run_writes_signals_and_five_figures(capsys, tmp_path):
     A, B = hold(*MOTOR[:2], float(data.time[1]))
     np.testing.assert_allclose(data.x[1:], (data.x.values @ A.T + data.u.values @ B.T)[:-1], atol=1e-10)
     assert data.y[-1] == pytest.approx(3) and (data.reference == 3).all()
-    assert (data.attrs["seed"], data.attrs["format_version"]) == (4, 3)
+    assert (data.attrs["seed"], data.attrs["format_version"]) == (4, 4)
     loaded = jaxirl.load("here")
     assert loaded.to_dict()["actors"] == report["actors"]
     np.testing.assert_allclose(loaded.to_control().D, jaxirl.run(loaded.scenario).to_control().D)

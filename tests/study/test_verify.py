@@ -1,4 +1,6 @@
 import json
+import re
+import shlex
 import xml.etree.ElementTree as xml
 
 import numpy as np
@@ -132,3 +134,23 @@ def test_a_parameter_that_no_formula_has_is_named():
     assert any(
         "Not used" in note and "parameters.k" in note for note in jaxirl.Scenario(KNOWN).set({"plant.k": 2}).notes
     )
+
+
+def test_the_runs_that_would_settle_it_are_more_than_those_that_did_not():
+    claim = Claim(0.9, 0.95)
+    needed = claim.runs_to_settle(0.09, 200)
+    assert claim.bounds(0.09 * needed, needed)[0] >= 0.9 > claim.bounds(0.09 * (needed - 50), needed - 50)[0]
+
+
+def test_a_pass_with_some_failures_reads_as_one_and_can_be_replayed(tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    cases = [{"name": f"the operating point with the number {number}"} for number in range(5)]
+    jaxirl.Scenario(KNOWN | {"cases": cases}, peak_input=1 / (0.5 - 0.25 * 0.97)).save("known.toml")
+    assert execute(["verify", "known.toml", "--runs", "256", "--out", "my folder", "--no-plots"]) == 0
+    text = capsys.readouterr().out
+    assert "at least 90% of plants, with 90% confidence" in text.splitlines()[0] and "NOT MET" not in text
+    assert max(map(len, text.partition("\nController")[0].splitlines())) <= 100
+    assert "kp = 1, ki = 1" in text
+    command = shlex.split(re.search(r"jaxirl replay .*", text)[0])
+    assert execute([*command[1:], "--json", "--no-plots"]) == 0
+    assert not json.loads(capsys.readouterr().out)["meets"]

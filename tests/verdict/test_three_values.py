@@ -67,7 +67,7 @@ def test_a_loop_that_its_limits_hold_open_is_not_called_stable():
     assert list(found.meets) == [0, 1] and list(found.undecided) == [1, 0]
 
 
-@pytest.mark.parametrize(("pole", "met"), [(-1e-3, True), (0.0, None), (4e-6, None), (1e-3, False)])
+@pytest.mark.parametrize(("pole", "met"), [(-1e-3, True), (0.0, None), (4e-8, None), (4e-6, False), (1e-3, False)])
 def test_a_cancelled_slow_pole_is_not_stable(pole, met):
     plant = {"A": [[pole]], "B": [[1]], "C": [[1]]}
     controller = {"A": [[0.9]], "B": [[1]], "C": [[np.exp(0.1 * pole) - 0.9]], "D": [[-1]], "dt": 0.1}

@@ -31,7 +31,7 @@ def first_verdict(pool: Executor, subjects: Subjects) -> tuple[Metrics, FinalLoo
 def doubts_about(
     subjects: Subjects, metrics: Metrics, loop: FinalLoop | None, labels: Labels, signing_off: bool
 ) -> list[Doubt]:
-    """The first doubt on each run and requirement. To sign off, stability and tracking are confirmed even if unstated."""
+    """The first doubt on each run and requirement. Signing off confirms stability and tracking even if unstated."""
     requirements = subjects.simulation.requirements
     stable = is_stable(metrics["stability"])
     time_constants = np.full(len(stable), np.nan)

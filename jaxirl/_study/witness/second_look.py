@@ -53,7 +53,7 @@ class _Look:
 
 
 def _can_run_on(simulation: Simulation) -> bool:
-    """Whether the task is the same after the end of the run. A ramp grows, and a function or a table may do anything."""
+    """Whether the task goes on as it was after the run. A ramp grows, and a function or a table may do anything."""
     duration = simulation.steps * simulation.controller.wiring.dt
     for shape in (simulation.reference, *simulation.imperfections.disturbances):
         if shape.kind in ("ramp", "function") or (shape.time is not None and shape.start + shape.time[-1] > duration):

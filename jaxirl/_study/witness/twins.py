@@ -3,6 +3,7 @@
 The first copy goes on undisturbed. The others carry the real and the imaginary part of a small deviation from it. At
 each input and each measurement that deviation is multiplied by a complex factor, which shifts the phase of every
 frequency alike. So a phase margin is tried without knowing the frequency at which it would be lost.
+If no factor is complex, the third copy is left out.
 """
 
 import math
@@ -21,7 +22,6 @@ from jaxirl._verdict.metrics import for_the_engine, with_plant
 
 # The samples in one call of the compiled program.
 CHUNK = 1024
-COPIES = 3
 # A delay is a chain of so many all-pass sections. Up to half a turn, its lag is then within 2% of a true delay's.
 SECTIONS = 8
 
@@ -42,7 +42,7 @@ class Trial(NamedTuple):
     held_at: Int[Array, ""]
     reference: Float[Array, " q"]
     real: Float[Array, " points"]
-    imaginary: Float[Array, " points"]
+    imaginary: Float[Array, " points"] | None
     delayed: Float[Array, " points"]
     sections: Float[Array, "sections 3"] | None
     upset: Float[Array, " points"]
@@ -77,13 +77,13 @@ def all_pass_chain(samples: float) -> Float[np.ndarray, "sections 3"]:
 
 
 def fading_for(steps: int) -> float:
-    """An upset lasts about a two-hundredth of the run, so that it moves slow modes too, and is gone long before the end."""
+    """An upset lasts about a two-hundredth of the run, so it moves slow modes too and is gone long before the end."""
     return math.exp(-min(200 / steps, 1))
 
 
 def _perturbed(trial: Trial, points: slice, signals: Array, pulse: Array, memory: Array) -> tuple[Array, Array]:
-    """The three copies of some signals once the perturbation and the upset have acted, and the delay's memory."""
-    real, imaginary = signals[1:] - signals[0]
+    """The copies of some signals once the perturbation and the upset have acted, and the delay's memory."""
+    real = signals[1] - signals[0]
     if trial.sections is not None:
         passing = jnp.sum(trial.delayed[points] * real)
         remembered = []
@@ -93,11 +93,11 @@ def _perturbed(trial: Trial, points: slice, signals: Array, pulse: Array, memory
             passing = leaving
         memory = jnp.stack(remembered)
         real = real + trial.delayed[points] * (passing - real)
-    deviations = [
-        jnp.zeros_like(real),
-        trial.real[points] * real - trial.imaginary[points] * imaginary + pulse * trial.upset[points],
-        trial.imaginary[points] * real + trial.real[points] * imaginary,
-    ]
+    deviations = [jnp.zeros_like(real), trial.real[points] * real + pulse * trial.upset[points]]
+    if trial.imaginary is not None:
+        imaginary = signals[2] - signals[0]
+        deviations[1] -= trial.imaginary[points] * imaginary
+        deviations.append(trial.imaginary[points] * real + trial.real[points] * imaginary)
     return signals[0] + jnp.stack(deviations), memory
 
 
@@ -117,7 +117,7 @@ def go_on(simulation: Simulation, given: tuple[Trial, Progress]) -> tuple[Progre
             worlds.controller, measured, trial.reference, sample
         )
         u, at_inputs = _perturbed(trial, slice(m), action.u, pulse, memory[0])
-        worlds, _ = jax.vmap(loop.actuate, (0, None, 0, 0, 0))(worlds, sample, sensed, states, action._replace(u=u))
+        worlds = jax.vmap(loop.actuate, (0, None, 0, 0, 0))(worlds, sample, sensed, states, action._replace(u=u))[0]
         returned = jnp.concatenate([action.u, sensed.measured], axis=1)
         after = Progress(worlds, sample + 1, pulse * trial.fading, jnp.stack([at_inputs, at_outputs]))
         return after, returned[1] - returned[0]

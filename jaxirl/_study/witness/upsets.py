@@ -20,7 +20,7 @@ from jaxirl._scenario.labels import Labels
 from jaxirl._study.layouts import tile_size
 from jaxirl._study.witness import twins
 from jaxirl._study.witness.subjects import Doubt, Subjects
-from jaxirl._study.witness.twins import CHUNK, COPIES, SECTIONS, Progress, Trial
+from jaxirl._study.witness.twins import CHUNK, SECTIONS, Progress, Trial
 from jaxirl._verdict.linearisation import FinalLoop
 
 # The shares of a required margin that are tried. A loop that only just has it would take for ever to settle with all of
@@ -170,13 +170,13 @@ class UpsetTrials:
             samples,
             reference_settings.sampled(simulation.reference, times),
             factors.real,
-            factors.imag,
+            factors.imag if factors.imag.any() else None,
             delayed,
             np.array([*map(twins.all_pass_chain, delays)]) if delays.any() else None,
             upsets,
             np.full(count, self.fading),
         )
-        copies = jax.tree.map(lambda x: np.repeat(x[:, None], COPIES, axis=1), worlds)
+        copies = jax.tree.map(lambda x: np.repeat(x[:, None], 2 if trial.imaginary is None else 3, axis=1), worlds)
         return in_precision(
             (trial, Progress(copies, samples + 1, np.ones(count), np.zeros((count, 2, SECTIONS)))), "float64"
         )
@@ -190,7 +190,7 @@ class UpsetTrials:
         shared = in_precision(dataclasses.replace(shared, requirements=Requirements(), yardstick=None), "float64")
         state = self._started(attempts)
         slowest = time_constants[[x.row for x in attempts]]
-        longest = min(max(_RUNS * steps, _TIME_CONSTANTS * slowest.max()), self.subjects.most_steps / COPIES)
+        longest = min(max(_RUNS * steps, _TIME_CONSTANTS * slowest.max()), self.subjects.most_steps / 2)
         last = max(math.ceil(longest / CHUNK), 4)
         # The loop as it is goes on until its slowest pole has settled, however small the upset has become.
         is_plain = np.array([x.perturbation is None for x in attempts])
