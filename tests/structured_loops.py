@@ -189,7 +189,11 @@ def true_margins(seed):
     system, m = open_loop(loop)
     if radius(system) > 1 - 1e-4:
         return None
-    closed = control.feedback(control.ss([], [], [], np.eye(system.ninputs), loop.dt), system)
+    # (I + L)⁻¹. `control.feedback` takes a large gain in D for a singular matrix.
+    inverse = np.eye(system.ninputs) - system.D
+    closed = control.ss(
+        system.A - system.B @ inverse @ system.C, system.B @ inverse, -inverse @ system.C, inverse, loop.dt
+    )
     poles = closed.poles()
     near = np.abs(np.angle(poles))[:, None] + (1 - np.abs(poles))[:, None] * np.linspace(-4, 4, 41)
     angles = np.unique(

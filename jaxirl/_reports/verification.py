@@ -26,7 +26,7 @@ from jaxirl._requirements.registry import REQUIREMENTS
 from jaxirl._requirements.tolerance import needs_tracking
 from jaxirl._scenario.specification import Specification
 from jaxirl._study.results import Results
-from jaxirl._study.testimony import Testimony
+from jaxirl._study.testimony import Testimony, weakest_points
 from jaxirl._study.verification import FAIL, PASS, UNDECIDED, Case, Conclusion, conclusion_of, overall, second_witness
 from jaxirl._verdict.metrics import SHORTFALL_OF
 from jaxirl._verdict.stability import is_unstable
@@ -37,8 +37,9 @@ _SCOPE = (
 )
 # The cases that did not pass come first among those that are drawn.
 _MOST_DRAWN = 6
-# In characters. A table with a column for each case is turned to have a row for each if it is wider than this.
+# In characters. A table with a column for each case gives way to one with a row for each if it is wider than this.
 _TERMINAL_WIDTH = 100
+_PAGE_WIDTH = 240
 _NAME_WIDTH = 24
 _NOT_UNSTABLE = "not_unstable"
 
@@ -58,11 +59,13 @@ class CaseView(NamedTuple):
     results: Results
     testimony: Testimony
     found: Conclusion
+    weakest: dict[str, str]
 
     @classmethod
     def witnessed(cls, number: int, case: Case, results: Results) -> "CaseView":
         testimony = second_witness(case, results)
-        return cls(number, case, results, testimony, conclusion_of(case, results, testimony))
+        weakest = weakest_points(case.definition.grid.cells[0], results)
+        return cls(number, case, results, testimony, conclusion_of(case, results, testimony), weakest)
 
     def claim_text(self) -> str:
         claim = self.case.claim
@@ -147,7 +150,9 @@ class CaseView(NamedTuple):
             text = f"met in {self.found.runs - failed:,} of {self.found.runs:,}"
         else:
             text = f"not decided in {failed:,}" if failed == undecided else f"NOT MET in {failed - undecided:,}"
-        return text if math.isnan(worst := self.worst_value(name)) else f"{text}, worst {worst:.4g}"
+        if not math.isnan(worst := self.worst_value(name)):
+            text += f", worst {worst:.4g}"
+        return f"{text} at {self.weakest[name]}" if self.weakest.get(name) else text
 
     def badness(self, name: str) -> tuple[int, float]:
         """What ranks the cases on one requirement: its failures, and then how near the worst run is to its limit."""
@@ -186,7 +191,8 @@ class VerificationView(View):
             {"name": each.case.name, **each.found._asdict(), **each.case.claim._asdict(), "cell": each.number}
             | {
                 "requirements": {
-                    x: {"failures": n, "worst": each.worst_value(x)} for x, n in each.not_passing().items()
+                    x: {"failures": n, "worst": each.worst_value(x), "at": each.weakest.get(x)}
+                    for x, n in each.not_passing().items()
                 },
                 "witness": {
                     "runs": list(each.testimony.runs),
@@ -237,10 +243,10 @@ class VerificationView(View):
         ]
         return Table(["requirement", "limit", *(one_line(each.case.name) for each in self.cases)], rows)
 
-    def _tables(self) -> list[Table]:
+    def _tables(self, width: int) -> list[Table]:
         """If the cases do not fit side by side: a row for each case, and then each requirement in its worst case."""
         wide = self._table()
-        if len(self.cases) == 1 or max(map(len, str(wide).splitlines())) <= _TERMINAL_WIDTH:
+        if len(self.cases) == 1 or max(map(len, str(wide).splitlines())) <= width:
             return [wide]
         names = [name if len(name) <= _NAME_WIDTH else f"{name[: _NAME_WIDTH - 1]}…" for name in wide.header[2:]]
         totals = wide.rows[-3:]
@@ -271,7 +277,7 @@ class VerificationView(View):
             f"Controller{cases}: {', '.join(f'{name} = {value}' for name, value in numbers)}."
             for numbers, cases in self._controllers().items()
         ]
-        tables = "\n\n".join(map(str, self._tables()))
+        tables = "\n\n".join(map(str, self._tables(_TERMINAL_WIDTH)))
         return "\n".join(
             [self._headline(), tables, "", *controllers, *self._accounts(), *noted([*self._notes(), _SCOPE])]
         )
@@ -293,7 +299,7 @@ class VerificationView(View):
 
     def page(self, figures: Figures) -> Page:
         shown = [
-            Section("Requirements by case", tables=self._tables()),
+            Section("Requirements by case", tables=self._tables(_PAGE_WIDTH)),
             Section(
                 "The controller",
                 tables=[Table([f"number{cases}", "value"], each) for each, cases in self._controllers().items()],

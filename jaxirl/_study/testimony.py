@@ -1,10 +1,13 @@
 """The second witness of a verification: the nominal plant, and the runs that are nearest to each limit."""
 
+import operator
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
+from jaxirl._requirements.protocol import MarginRequirement
 from jaxirl._study import execution
 from jaxirl._study.cell import Cell
 from jaxirl._study.results import Results
@@ -12,7 +15,8 @@ from jaxirl._study.single import run_in_full
 from jaxirl._study.witness.confirming import disagreement, doubts_about, first_verdict
 from jaxirl._study.witness.subjects import Subjects
 from jaxirl._verdict.metrics import SHORTFALL_OF
-from jaxirl._verdict.stability import is_unstable
+from jaxirl._verdict.points import Points
+from jaxirl._verdict.stability import is_stable, is_unstable
 
 # The first round takes so many runs for each limit, and each further round so many times as many as the last.
 _NEAREST = 2
@@ -97,3 +101,18 @@ def testimony_on(cell: Cell, results: Results, passing: np.ndarray, passes: Call
         nominal = []
         count *= _WIDENING
     return testimony
+
+
+def weakest_points(cell: Cell, results: Results) -> dict[str, str]:
+    """For each required margin, the point where the worst stable run has least of it, if the loop has several."""
+    simulation = cell.simulation
+    required = simulation.requirements.of_kind(MarginRequirement)
+    model = simulation.controller.wiring.model
+    stable = np.flatnonzero(results.counted[0] & is_stable(results.by_cell("stability")[0]))
+    if not required or not len(stable) or (model.inputs == model.outputs == 1 and simulation.change is None):
+        return {}
+    worst = [int(stable[results.by_cell(SHORTFALL_OF + each.key)[0, stable].argmax()]) for each in required]
+    with execution.thread_pool() as pool:
+        _, loop = first_verdict(pool, _subjects(cell, [*worst]))
+    loops = (jax.tree.map(operator.itemgetter([row]), loop) for row in range(len(worst)))
+    return {each.key: Points(own, results.labels).weakest_for(each) for each, own in zip(required, loops, strict=True)}

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxirl._base.types import Plain
 from jaxirl._design.characteristic import outermost_poles
-from jaxirl._design.margins import THIN_DISK, LoopAnalysis, LoopMargins
+from jaxirl._design.margins import THIN_DISK, LoopMargins
 from jaxirl._design.poles import ROUNDING, eigenvalues
 from jaxirl._loop.simulation import Simulation
 from jaxirl._requirements.protocol import MarginRequirement, Requirement, SignalRequirement
@@ -18,11 +18,11 @@ from jaxirl._verdict.frequency import LoopGains, loop_gains
 from jaxirl._verdict.judgement import Judged
 from jaxirl._verdict.linearisation import FinalLoop, is_linear
 from jaxirl._verdict.metrics import SHORTFALL_OF, Metrics
+from jaxirl._verdict.points import Points
 from jaxirl._verdict.record import (
     InputRecord,
     MarginsRecord,
     OutputRecord,
-    PointRecord,
     RequirementRecord,
     RunRecord,
     WatchedRecord,
@@ -32,41 +32,6 @@ from jaxirl._verdict.stability import WHY_UNDECIDED, Stability, is_stable
 _SLOWEST_POLES = 6
 
 
-class _Points:
-    """The margins at every point of one stable loop, on each of its plants."""
-
-    def __init__(self, final: FinalLoop, labels: Labels) -> None:
-        self.analyses = []
-        self.records = []
-        for each in final.each_plant:
-            linear, dt = each.truest
-            analysis = LoopAnalysis(linear.open_loops(), dt, final.requirements.at_measurements)
-            inputs = labels.at("inputs", range(analysis.responses.inputs))
-            measurements = labels.at("outputs", analysis.responses.measurements.tolist())
-            when = "" if each is final else " before the change"
-            for point, label in enumerate([*inputs, *measurements]):
-                kind = "input" if point < len(inputs) else "measurement"
-                margins = dataclasses.asdict(analysis.of_first([point]))
-                self.records.append(PointRecord(name=label.name + when, kind=kind, **margins))
-            self.analyses.append(analysis)
-
-    def weakest(self, values: list[np.ndarray], is_minimum: bool = True) -> str:
-        """The name of the point with the worst of these values. The first wins if only rounding tells them apart."""
-        badness = np.hstack(values)[0] * (-1 if is_minimum else 1)
-        return self.records[int(np.argmax(np.isclose(badness, badness.max(), 1e-6, 0)))].name
-
-    def margins(self) -> MarginsRecord:
-        records = self.records
-        return MarginsRecord(
-            gain=(max(x.gain[0] for x in records), min(x.gain[1] for x in records)),
-            **{name: min(getattr(x, name) for x in records) for name in ("phase", "delay", "disk")},
-            at=self.weakest([each.disk for each in self.analyses]),
-            multiloop=min(float(each.multiloop[0]) for each in self.analyses),
-            points=records,
-        )
-
-
-@np.errstate(all="ignore")
 def run_record(
     simulation: Simulation,
     judged: Judged,
@@ -80,7 +45,7 @@ def run_record(
     trace = judged.trace
     metrics = {name: each[0] for name, each in metrics.items()}
     cause = Cause(int(metrics["cause"]))
-    points = _Points(final, labels) if final is not None and is_stable(metrics["stability"]) else None
+    points = Points(final, labels) if final is not None and is_stable(metrics["stability"]) else None
     loop = _final_loop(final, Stability(int(metrics["stability"])), float(metrics["spectral_radius"]), points)
     inputs = zip(labels.at("inputs", range(wiring.model.inputs)), judged.peak_input.tolist(), strict=True)
     of_requirements = ("meets_", "undecided_", SHORTFALL_OF)
@@ -112,7 +77,7 @@ def _output(judged: Judged, place: int, label: Label) -> OutputRecord:
 
 
 def _requirement(
-    requirement: Requirement, metrics: Metrics, values: dict[str, np.ndarray], points: _Points | None, labels: Labels
+    requirement: Requirement, metrics: Metrics, values: dict[str, np.ndarray], points: Points | None, labels: Labels
 ) -> RequirementRecord:
     key = requirement.key
     stability = Stability(int(metrics["stability"]))
@@ -132,14 +97,12 @@ def _requirement(
             WatchedRecord(**vars(labels.at(kind, [number])[0]), lowest=low, highest=high)
             for (kind, number), (low, high) in zip(requirement.watched, values[key].tolist(), strict=True)
         ]
-    if isinstance(requirement, MarginRequirement) and points is not None and len(points.records) > 1:
-        at_each = [requirement.at_each_point(each) for each in points.analyses]
-        is_at_one = np.isclose(np.hstack(at_each), value, 1e-3).any()
-        record.at = points.weakest(at_each, requirement.is_minimum) if is_at_one else "all channels together"
+    if isinstance(requirement, MarginRequirement) and points is not None and (at := points.weakest_for(requirement)):
+        record.at = at
     return record
 
 
-def _final_loop(final: FinalLoop | None, stability: Stability, radius: float, points: _Points | None) -> Plain:
+def _final_loop(final: FinalLoop | None, stability: Stability, radius: float, points: Points | None) -> Plain:
     """Its poles and margins. A loop whose stability is not decided has no margins."""
     facts: Plain = {"spectral_radius": None if math.isnan(radius) else radius, "margins": None}
     facts |= {"marginal_modes": 0, "stability": "unstable"}

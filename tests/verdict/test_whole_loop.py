@@ -30,6 +30,7 @@ def test_a_cascade_is_judged_at_its_outer_measurement_unless_inputs_are_asked_fo
     assert run.margins["phase"] == pytest.approx(phase, abs=0.1) and phase < 25
     assert run.margins["at"] == "level" and "the loop at level has" in str(run) and not run.meets
     assert len(run.plot("loop").get_legend().get_texts()) >= 3
+    assert " at level" in str(jaxirl.verify(scenario, spread=0.05, runs=8, progress=False))
     assert jaxirl.run(scenario, margins_at="inputs").meets
 
 

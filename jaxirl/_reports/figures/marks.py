@@ -31,7 +31,7 @@ def margins(data: xr.Dataset, above: Axes, below: Axes, frequency: np.ndarray, g
     look: Plain = {"color": LIMIT["color"], "linewidth": 2.5}
     for where, lag in _crossings(gain, np.log(frequency), phase) if found else ():
         edge = 360 * np.round((lag + 180) / 360) - 180
-        if np.isclose(abs(lag - edge), found["phase"], atol=1):
+        if np.isclose(abs(lag - edge), found["phase"], atol=0.3):
             below.vlines(np.exp(where), edge, lag, label=f"phase margin\n{found['phase']:.3g}°", **look)
     turned = np.where(np.cos(np.radians(phase)) < 0, np.sin(np.radians(phase)), np.nan)
     for where, size in _crossings(turned, np.log(frequency), gain) if found else ():

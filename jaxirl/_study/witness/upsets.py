@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float
 from jaxirl._base.numerics import in_precision
 from jaxirl._engine import running
 from jaxirl._loop.requirements import Requirements
+from jaxirl._loop.simulation import Simulation
 from jaxirl._plants import reference_settings
 from jaxirl._requirements.margins import Stable
 from jaxirl._requirements.protocol import MarginRequirement, Perturbation
@@ -26,9 +27,16 @@ from jaxirl._verdict.linearisation import FinalLoop
 # The shares of a required margin that are tried. A loop that only just has it would take for ever to settle with all of
 # it, and the smaller shares find a loop that is lost at one value and stable again at a larger one.
 _SHARES = (0.32, 0.63, 0.95)
-# The size of an upset as a share of each signal's, and the share of that upset which is only numerical noise. A plant
-# with a solver is far noisier, and so needs a larger upset.
-_UPSET = {False: (1e-5, 1e-6), True: (1e-3, 1e-4)}
+# The size of an upset as a share of each signal's. It must be small for a loop that is not linear, and yet stand out
+# from the error of a solver.
+_LINEAR_UPSET = 1.0
+_SMALL_UPSET = 1e-5
+_SOLVED_UPSET = 1e-3
+# Motion is only numerical noise under this share of the upset, and under these shares of a signal's own level: a
+# thousand roundings, or the solver's usual tolerance.
+_NOISE = 1e-6
+_ROUNDING = 2e-13
+_SOLVER_ERROR = 1e-8
 # An upset has died away at this share of its peak, and has run away at this multiple of its early size.
 _GONE = 1e-3
 _RUNAWAY = 100
@@ -37,6 +45,8 @@ _RUNS = 32
 _TIME_CONSTANTS = 16
 # It then passes if the upset is shrinking by this factor from one quarter of the trial to the next.
 _SHRINKING = 0.99
+# It passes too if what is left is small, and has grown by less than this factor, as noise may.
+_NOISE_VARIES = 3
 # What is cut off a response for its spectrum may change the sensitivity by this much.
 _TAIL = 1e-3
 
@@ -63,8 +73,8 @@ class _Attempt(NamedTuple):
 class _Envelopes:
     """The extremes of the deviations of some trials in each chunk, as shares of the upset."""
 
-    def __init__(self, trials: int, signals: int, noise: float) -> None:
-        self._shape = trials, signals
+    def __init__(self, trials: int, noise: Float[np.ndarray, " signals"]) -> None:
+        self._shape = trials, len(noise)
         self._noise = noise
         self._lows: list[np.ndarray] = []
         self._highs: list[np.ndarray] = []
@@ -84,13 +94,30 @@ class _Envelopes:
         quarter = max(len(self._lows) // 4, 1)
         late = self._swing(slice(-quarter, None))
         earlier = self._swing(slice(-2 * quarter, -quarter))
-        small = late <= _GONE * self._swing(slice(None))
+        peak = self._swing(slice(None))
+        small = late <= _GONE * peak
         gone = (late <= self._noise) | (small & (late <= earlier))
         if is_last:
-            gone |= (late <= _SHRINKING * earlier) | (small & (late <= 2 * earlier))
+            # A signal that the upset hardly reaches has only the noise of the others, which comes and goes.
+            small |= late <= _NOISE * peak.max(axis=1, keepdims=True)
+            gone |= (late <= _SHRINKING * earlier) | (small & (late <= _NOISE_VARIES * earlier))
             return gone.all(axis=1), ~gone.all(axis=1)
         first = np.maximum(self._swing(slice(quarter)).max(axis=1), 1)
         return gone.all(axis=1), ~(late.max(axis=1) <= _RUNAWAY * first)
+
+
+def _upset_and_noise(simulation: Simulation, loop: FinalLoop) -> tuple[np.ndarray, np.ndarray]:
+    """For each input and output, the size of the upset that it is given, and of motion that is only numerical."""
+    assert simulation.yardstick is not None
+    wiring = simulation.controller.wiring
+    has_solver = simulation.plant.has_solver
+    share = _LINEAR_UPSET if loop.is_linear and not wiring.limits.active else _SMALL_UPSET
+    upset = (_SOLVED_UPSET if has_solver else share) * np.asarray(simulation.yardstick.signal_sizes, float)
+    levels = np.zeros(len(upset))
+    levels[: wiring.model.inputs] = np.nanmax(np.abs(loop.world.u[:, : wiring.model.inputs]), axis=0)
+    references = reference_settings.sampled(simulation.reference, np.asarray(simulation.steps * wiring.dt)[None])
+    levels[wiring.model.inputs + np.array(wiring.tracked)] = np.abs(references[0])
+    return upset, np.fmax(_NOISE * upset, (_SOLVER_ERROR if has_solver else _ROUNDING) * levels)
 
 
 class UpsetTrials:
@@ -107,9 +134,7 @@ class UpsetTrials:
         is_single = self.m == p == 1  # Its measurement is then the same point as its input.
         self.points = self.m + (p if simulation.requirements.at_measurements and not is_single else 0)
         self.watched = [*range(self.m), *(self.m + output for output in wiring.tracked)]
-        share, self.noise = _UPSET[simulation.plant.has_solver]
-        assert simulation.yardstick is not None
-        self.upset = share * np.asarray(simulation.yardstick.signal_sizes, float)
+        self.upset, self.noise = _upset_and_noise(simulation, loop)
         self.fading = twins.fading_for(simulation.steps)
         self.required = simulation.requirements.of_kind(MarginRequirement)
 
@@ -196,7 +221,7 @@ class UpsetTrials:
         is_plain = np.array([x.perturbation is None for x in attempts])
         earliest = np.maximum(steps, np.where(is_plain, _TIME_CONSTANTS / 2 * slowest, 0)) / CHUNK
 
-        envelopes = _Envelopes(len(attempts), len(self.watched), self.noise)
+        envelopes = _Envelopes(len(attempts), (self.noise / self.upset)[self.watched])
         recorded: dict[int, list[np.ndarray]] = {i: [] for i, x in enumerate(attempts) if x.is_recorded}
         died = np.zeros(len(attempts), bool)
         going = np.arange(len(attempts))
