@@ -1,3 +1,3 @@
-"""The release number."""
+"""The release number. Every release needs its own, since a cluster's workers are told apart by it."""
 
-VERSION = "0.2.0"
+VERSION = "0.4.0"

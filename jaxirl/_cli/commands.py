@@ -31,10 +31,12 @@ def run(
     table: TableOptions = _TABLE,
     output: OutputOptions = _OUTPUT,
 ) -> None:
-    """One run on the nominal plant, with its verdict, margins and figures.
+    """Run the loop once on the nominal plant, and give its verdict, stability margins and figures.
+
+    Example: `jaxirl run oven.toml --set controller.kp=2`
 
     Args:
-        scenario: A TOML file. By default the paper's example.
+        scenario: The scenario's TOML file. The default is the paper's example.
         csv: Also write the signals to run.csv.
     """
     import jaxirl
@@ -60,18 +62,20 @@ def study(
     table: TableOptions = _TABLE,
     output: OutputOptions = _OUTPUT,
 ) -> None:
-    """Many runs on uncertain plants. With no scenario, plant, law or sweep it sweeps σ across 2.
+    """Run a Monte Carlo study on uncertain plants. With no scenario, plant, law or sweep, sweep σ across 2.
+
+    Example: `jaxirl study oven.toml --runs 4096 --sweep controller.kp=1:4:7`
 
     Args:
-        scenario: A TOML file. By default the paper's example.
-        runs: For each cell. By default 1,024.
-        spread: Each of the plant's numbers is multiplied by a draw from 1 ± this. By default 0.2.
-        sweep: KEY=a,b,c or KEY=FROM:TO:COUNT[:log]; repeat it for a grid.
-        plants: A folder of plant files, to run in place of random plants.
-        stability: Whether to check each run's final loop. By default on a linear plant.
+        scenario: The scenario's TOML file. The default is the paper's example.
+        runs: The number of runs in each cell of the sweep. The default is 1,024.
+        spread: Each of the plant's parameters is multiplied by a draw from 1 ± this. The default is 0.2.
+        sweep: Sweep a key, as KEY=a,b,c or KEY=FROM:TO:COUNT[:log]. Repeat it for a grid.
+        plants: Run the plant files in this folder in place of random plants.
+        stability: Check the stability of each run's final loop. That is the default for a linear loop.
         transients: Also find each run's overshoot, settling time and peak input.
         csv: Also write every run to study.csv.
-        scheduler: The address of a Dask scheduler on a trusted network.
+        scheduler: Run on the Dask scheduler at this address, which must be on a trusted network.
     """
     import jaxirl
     from jaxirl._api.study import define
@@ -111,10 +115,12 @@ def verify(
 ) -> int:
     """Answer pass, fail or undecided for each case of a scenario. The exit status is 0 on a pass, and otherwise 3.
 
+    Example: `jaxirl verify oven.toml --seed 1 --junit gate.xml`
+
     Args:
-        scenario: A TOML file. By default the paper's example.
-        runs: For each case. By default enough to pass with two failures, and at least 1,024.
-        spread: Each of the plant's numbers is multiplied by a draw from 1 ± this. By default 0.2.
+        scenario: The scenario's TOML file. The default is the paper's example.
+        runs: The number of runs in each case. The default is enough to pass with two failures, and at least 1,024.
+        spread: Each of the plant's parameters is multiplied by a draw from 1 ± this. The default is 0.2.
         junit: Write JUnit XML to this file too.
     """
     import jaxirl
@@ -140,13 +146,15 @@ def replay(
     metric: str = "tracking_rmse",
     output: OutputOptions = _OUTPUT,
 ) -> None:
-    """One run of a stored study or verification, in full.
+    """Repeat one run of a stored study or verification, with all its signals.
+
+    Example: `jaxirl replay signed --cell 1 --run 17`
 
     Args:
         study_dir: The folder of the study or the verification.
-        run: The run's index, from 0. By default the worst.
-        cell: The number of the cell or the case, from 0. By default the one in which the run is worst.
-        metric: What worst goes by: overshoot, spectral_radius, meets, or another variable of study.nc.
+        run: The run's index, from 0. The default is the worst run.
+        cell: The number of the cell or the case, from 0. The default is the one in which the run is worst.
+        metric: The variable of study.nc that picks the worst run, such as overshoot, spectral_radius or meets.
     """
     import jaxirl
     from jaxirl._api.verification import VERIFIED, worst_run_in
@@ -179,13 +187,15 @@ def compare(
     table: TableOptions = _TABLE,
     output: OutputOptions = _OUTPUT,
 ) -> None:
-    """Learning and classical controllers on the same plants and noise.
+    """Compare learning laws and classical controllers on the same plants and noise.
+
+    Example: `jaxirl compare oven.toml --laws frozen,projection,pid`
 
     Args:
-        scenario: A TOML file. By default the paper's example.
-        laws: Which, with commas between. By default all that apply.
-        runs: For each controller.
-        spread: Each of the plant's numbers is multiplied by a draw from 1 ± this. By default 0.2.
+        scenario: The scenario's TOML file. The default is the paper's example.
+        laws: The laws to compare, with commas between them. The default is all that apply.
+        runs: The number of runs of each controller.
+        spread: Each of the plant's parameters is multiplied by a draw from 1 ± this. The default is 0.2.
     """
     import jaxirl
 
@@ -212,19 +222,21 @@ def tune(
     table: TableOptions = _TABLE,
     output: OutputOptions = _OUTPUT,
 ) -> int:
-    """Tune the learner by gradient, and write tuned.toml. Ctrl-C keeps the best so far.
+    """Tune the controller or the law on uncertain plants, and write tuned.toml. Ctrl-C keeps the best so far.
+
+    Example: `jaxirl tune oven.toml --cvar 0.9 --out tuned`
 
     Args:
-        scenario: A TOML file. By default the paper's example.
-        spread: Each of the plant's numbers is multiplied by a draw from 1 ± this. By default 0.2.
-        free: What to tune, as in sigma,observer.actor,R. By default the rates and initial weights.
-        cvar: A level such as 0.9, to minimise the mean of the worst tenth.
-        transient_weight: Of the whole run's RMSE in the cost, beside the last quarter's.
-        effort_weight: Of the RMS input in the cost.
-        steps: Of the optimiser.
-        batch: New plants for each step.
-        rate: The optimiser's step.
-        test_runs: Fresh plants for the report.
+        scenario: The scenario's TOML file. The default is the paper's example.
+        spread: Each of the plant's parameters is multiplied by a draw from 1 ± this. The default is 0.2.
+        free: The numbers to tune, as in sigma,observer.actor,R. The default is the gains, or a law's rates and weights.
+        cvar: Minimise the conditional value at risk at this level. At 0.9 that is the mean of the worst tenth.
+        transient_weight: The weight of the whole run's RMSE in the cost, beside the last quarter's.
+        effort_weight: The weight of the RMS input in the cost.
+        steps: The number of steps of the optimiser.
+        batch: The number of new plants in each step.
+        rate: The optimiser's learning rate.
+        test_runs: The number of fresh plants on which the result is reported.
     """
     import jaxirl
 
@@ -250,13 +262,15 @@ def stress(
     table: TableOptions = _TABLE,
     output: OutputOptions = _OUTPUT,
 ) -> None:
-    """Search for the worst plant within the spread, and write worst.toml.
+    """Search for the worst-case plant within the uncertainty, and write worst.toml.
+
+    Example: `jaxirl stress oven.toml --spread 0.3`
 
     Args:
-        scenario: A TOML file. By default the paper's example.
-        spread: Each of the plant's numbers may be multiplied by 1 ± this. By default 0.2.
-        starts: Plants to try in each step.
-        steps: Of the search.
+        scenario: The scenario's TOML file. The default is the paper's example.
+        spread: Each of the plant's parameters may be multiplied by 1 ± this. The default is 0.2.
+        starts: The number of plants to try in each step.
+        steps: The number of steps of the search.
     """
     import jaxirl
 
@@ -277,9 +291,11 @@ def margins(
 ) -> None:
     """Search for the gain, delay and multiple of the uncertainty at which the loop first fails.
 
+    Example: `jaxirl margins oven.toml`
+
     Args:
-        scenario: A TOML file. By default the paper's example.
-        spread: The stated uncertainty, as a share of each of the plant's numbers. By default 0.2.
+        scenario: The scenario's TOML file. The default is the paper's example.
+        spread: The stated uncertainty, as a share of each of the plant's parameters. The default is 0.2.
     """
     import jaxirl
 
@@ -301,12 +317,14 @@ def export(
 ) -> int:
     """Write the controller, with its learning, as C99: NAME.h, NAME.c and the self-test NAME_replay.c.
 
+    Example: `jaxirl export tuned/tuned.toml --name oven --dtype float32`
+
     Args:
-        source: A scenario, or the .npz file of a saved controller. By default the paper's example.
-        name: Begins every name in the code.
-        dtype: The precision of the code. By default the scenario's.
+        source: A scenario, or the .npz file of a saved controller. The default is the paper's example.
+        name: The prefix of every name in the code.
+        dtype: The precision of the code. The default is the scenario's.
         frozen: Export the gains alone, with no learning.
-        out: The folder to write to. By default the present one.
+        out: The folder to write to. The default is the present one.
         json: Print one JSON object in place of the summary.
     """
     import jaxirl
@@ -322,7 +340,9 @@ def export(
 
 @app.command(sort_key=7)
 def inspect(file: str, /, *, table: TableOptions = _TABLE, json: Flag = False) -> None:
-    """What a plant or reference file holds, and what to expect of it.
+    """Show what a plant or reference file holds, and what to expect of it.
+
+    Example: `jaxirl inspect my_plant.mat`
 
     Args:
         file: A plant (.json, .toml, .mat, .npz) or a table (CSV, TSV, text, .xlsx).
@@ -349,18 +369,20 @@ def fit(
     table: TableOptions = _TABLE,
     results: OutputOptions = _OUTPUT,
 ) -> None:
-    """Fit an uncertain plant to measured logs, and write scenario.toml.
+    """Identify an uncertain plant from measured logs, and write scenario.toml.
+
+    Example: `jaxirl fit monday.csv friday.csv --input heater --output temperature`
 
     Args:
         logs: Tables of open-loop tests (CSV, TSV, text or .xlsx).
-        input: An input's column, by name or by number from 0; repeat it for several.
-        output: An output's column, likewise.
+        input: An input's column, by name or by number from 0. Repeat it for several.
+        output: An output's column, by name or by number from 0. Repeat it for several.
         dt: The time between two rows, in place of a time column.
-        before: The input's value before the log, if its step came before the first row; repeat it for several inputs.
-        poles: Fix their number, from 0 to 4 beside an integrator. By default the simplest form is chosen.
-        zeros: Fix their number.
-        integrator: Fix whether there is one.
-        validate: A further log, which is only predicted; repeat it for several.
+        before: The input's value before the log, if its step came before the first row. Repeat it for each input.
+        poles: Fix the number of poles, from 0 to 4 beside an integrator. Otherwise the simplest form is chosen.
+        zeros: Fix the number of zeros.
+        integrator: Fix whether the plant has an integrator.
+        validate: A further log, which is only predicted. Repeat it for several.
     """
     import jaxirl
 
@@ -376,8 +398,10 @@ def fit(
 def init(plant: str | None = None, /, *, out: Path = Path("scenario.toml")) -> None:
     """Write a short, commented scenario to start from. It never overwrites a file.
 
+    Example: `jaxirl init my_plant.mat --out oven.toml`
+
     Args:
-        plant: A .json, .toml, .mat or .npz file, or a built-in plant's name. By default a lag with a dead time.
+        plant: A .json, .toml, .mat or .npz file, or a built-in plant's name. The default is a lag with a dead time.
         out: The file to write.
     """
     import jaxirl
@@ -391,7 +415,9 @@ def init(plant: str | None = None, /, *, out: Path = Path("scenario.toml")) -> N
 
 @app.command(sort_key=8)
 def check(*, json: Flag = False) -> int:
-    """Name the devices, hold every law on them against the CPU in float64, and print their throughput.
+    """Name the devices, test every law on them against the CPU in float64, and print their speed.
+
+    Example: `jaxirl check --json`
 
     Args:
         json: Print one JSON object in place of the summary.

@@ -26,13 +26,13 @@ class TableOptions:
     time: str | None = None
     "The time column, by name or by number from 0."
     column: Repeated = None
-    "A value column; repeat it for several."
+    "A column of values. Repeat it for several."
     decimal: Literal[".", ","] | None = None
     "The decimal mark, where the file leaves it open."
     time_unit: str | None = None
     "The unit of the time column, such as ms, days or '10 ms', in place of what the file suggests."
     date_order: Literal["day-first", "month-first"] | None = None
-    "Where the dates leave it open."
+    "The order of day and month, where the dates leave it open."
     sheet: str | None = None
     "A workbook's sheet, by name or by number from 0."
 
@@ -41,11 +41,11 @@ class TableOptions:
 @dataclasses.dataclass
 class ScenarioOptions:
     plant: str | None = None
-    "A .json, .toml, .mat or .npz file, or a built-in plant such as pendulum. By default the paper's example."
+    "A .json, .toml, .mat or .npz file, or a built-in plant such as pendulum. The default is the paper's example."
     model: str | None = None
-    "The desired model's file. By default the plant's."
+    "The desired model's file. The default is the plant's."
     reference: str | None = None
-    "step, ramp, sine, square, paper, or a table file."
+    "The reference, which is step, ramp, sine, square, paper or a table's file."
     law: str | None = None
     "A learning law, such as projection (the default) or least-squares; or a baseline, such as frozen or pid."
     controller: str | None = None
@@ -53,9 +53,9 @@ class ScenarioOptions:
     noise: float | None = None
     "The standard deviation of the sensor noise."
     seed: int | None = None
-    "Of all random draws. By default 0."
+    "The seed of all random draws. The default is 0."
     set: Repeated = None
-    "KEY=VALUE for any scenario key; repeat it for several."
+    "Set any key of the scenario, as KEY=VALUE. Repeat it for several."
 
     def scenario(self, file: Path | None, table: TableOptions, **more: Any) -> "Scenario":
         from jaxirl._api.scenario import Scenario, as_scenario
@@ -78,7 +78,7 @@ class ScenarioOptions:
 @dataclasses.dataclass
 class OutputOptions:
     out: Path | None = None
-    "The folder for results. By default one under results/, named for the settings."
+    "The folder for results. The default is one under results/, named for the settings."
     no_plots: Flag = False
     "Write no figures and no report."
     figures: Literal["png", "pdf", "svg"] = "png"

@@ -15,13 +15,13 @@ from jaxirl._base.types import Array
 
 @dataclasses.dataclass(frozen=True)
 class Features:
-    """The layout of F.
+    """The layout of a loop's feature vector F.
 
-    | kind | F, oldest first | response |
-    | --- | --- | --- |
-    | state | the state | the state |
-    | errors | `window` errors, then `past_actions` actions | the error |
-    | increments | the tracked error, `window` changes of all errors, then the actions | the change of all errors |
+    Its `kind` says what F holds, oldest first, and what is newly measured in each sample:
+
+    - "state": the state, which is also the response.
+    - "errors": `window` errors, then `past_actions` actions. The response is the error.
+    - "increments": the tracked error, `window` changes of all errors, then the actions. The response is that change.
 
     Attributes:
         channels: the size of the response.

@@ -72,8 +72,10 @@ def study_results(data: xr.Dataset, code: Code) -> Results:
         "uncertainty": '""',
         "random": json.dumps([True] * definition.size),
     } | data.attrs
-    if definition.pooled:
-        attributes["notes"] = json.dumps([*json.loads(attributes["notes"]), _OLD_VERDICT[1]])
+    rules = rules_of(data.attrs)
+    has_requirements = any(str(name).startswith("meets_") for name in data)
+    if rules == 1 or (rules < RULES and has_requirements):
+        attributes["notes"] = json.dumps(list(dict.fromkeys([*json.loads(attributes["notes"]), _OLD_VERDICT[rules]])))
     whole = data.assign({name: values for name, values in added.items() if name not in data})
     return Results(whole.assign_attrs(attributes), definition)
 

@@ -19,7 +19,24 @@ from jaxirl._plants.reference import Reference
 
 
 class Simulation(eqx.Module):
-    """Everything that one run needs, as a pytree whose numbers can be differentiated and vmapped."""
+    """Everything that one run needs, as a pytree whose numbers can be differentiated and vmapped.
+
+    Get one from `Scenario.build`, and change its numbers with `replace`.
+
+    Attributes:
+        plant: the true plant, with its named values.
+        controller: the controller or learning law, with its desired model and its sample time.
+        reference: what the tracked outputs should follow.
+        imperfections: the noise, quantisation and delay of the two signal paths, and what disturbs the plant.
+        change: the change of the plant during the run, if there is one.
+        threshold: the share of the change asked for that the final error may be, for the run to track.
+        output_limit: the size at which each output counts as diverged.
+        weight_limit: the growth at which the weights count as diverged.
+        seed: with a run's index, it decides that run's noise and probing.
+        steps: the number of samples.
+        requirements: the user's own limits.
+        yardstick: the levels and sizes that each output's error is compared with.
+    """
 
     plant: Plant
     controller: Policy

@@ -2,6 +2,8 @@ import doctest
 import inspect
 import re
 import shlex
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -10,6 +12,7 @@ import pytest
 
 import jaxirl
 from jaxirl._assembly.schema import SCHEMA
+from jaxirl._cli import commands
 from jaxirl._cli.main import execute
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -34,6 +37,31 @@ def test_examples_run(page, tmp_path, monkeypatch):
             for line in text.splitlines():
                 assert execute(shlex.split(line)[2:]) == 0, line
     plt.close("all")
+
+
+def blocks(language):
+    pages = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
+    return [text for page in pages for text in re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.S)]
+
+
+def test_commands_that_need_a_users_files_are_at_least_understood():
+    helps = [inspect.getdoc(each) for each in vars(commands).values() if inspect.isfunction(each) and each.__doc__]
+    examples = [example for text in helps for example in re.findall(r"Example: `jaxirl (.*)`", text)]
+    assert len(examples) == len([name for name in commands.app if not name.startswith("-")])
+    for line in [*examples, *re.findall(r"\bjaxirl ([^&\n]*)", "".join(blocks("sh")))]:
+        words = shlex.split(line, comments=True)
+        assert commands.app.parse_args(words, exit_on_error=False, print_error=False)[0].__name__ == words[0]
+
+
+def test_the_extensions_in_the_architecture_work(tmp_path):
+    (tmp_path / "examples.py").write_text("\n".join(blocks("py")), "utf-8")
+    # The registries are read once, so they are extended in a process of their own.
+    subprocess.run([sys.executable, Path(__file__).with_name("extended.py"), tmp_path / "examples.py"], check=True)
+
+
+def test_the_api_reference_has_every_public_name():
+    pages = "".join(page.read_text() for page in ROOT.glob("docs/api/*.rst"))
+    assert set(jaxirl.__all__) <= set(re.findall(r":: jaxirl\.(\w+)", pages))
 
 
 def test_links_lead_somewhere():

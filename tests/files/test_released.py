@@ -1,6 +1,7 @@
 """The two promises: released programs keep working, and what a release stored still opens.
 
-The files in released/format-1 were written by commit 8072f13. Never write them again with later code.
+The files of formats 1, 2 and 3 in `released` were written by the commits 8072f13, 8feb8ca and 7b2ac95. Never write them
+again with later code.
 """
 
 import functools
@@ -18,13 +19,18 @@ import jaxirl
 from jaxirl._assembly.schema import SCHEMA
 from jaxirl._cli.main import execute
 
-STORED = Path(__file__).parent / "released/format-1"
-INTERFACE, EXPECTED = (json.loads((STORED / f"{name}.json").read_text()) for name in ("interface", "expected"))
+RELEASED = Path(__file__).parent / "released"
+INTERFACE = json.loads((RELEASED / "format-1/interface.json").read_text())
+
+
+@pytest.fixture(params=["format-1", "format-2", "format-3"])
+def stored(request, tmp_path):
+    return shutil.copytree(RELEASED / request.param, tmp_path / "stored")
 
 
 @pytest.fixture
-def stored(tmp_path):
-    return shutil.copytree(STORED, tmp_path / "stored")
+def expected(stored):
+    return json.loads((stored / "expected.json").read_text())
 
 
 def test_released_names_take_their_arguments_in_the_same_order():
@@ -49,32 +55,37 @@ def test_stored_results_open_whole_and_print_and_plot(stored, kind):
     loaded = jaxirl.load(stored / kind)
     xr.testing.assert_equal(loaded.data, xr.load_dataset(stored / kind / f"{kind}.nc", decode_timedelta=False))
     assert "track" in repr(loaded) and loaded.to_dict()
-    loaded.save(stored / "again")
-    assert list((stored / "again").glob("*.png"))
+    assert loaded.plot() is not None
 
 
-def test_stored_results_repeat_as_they_ran(stored):
+@pytest.mark.parametrize("kind", ["run", "study"])
+def test_the_oldest_results_get_a_report(kind, tmp_path):
+    jaxirl.load(RELEASED / "format-1" / kind).save(tmp_path)
+    assert list(tmp_path.glob("*.png")) and (tmp_path / "report.html").exists()
+
+
+def test_stored_results_repeat_as_they_ran(stored, expected):
     assert jaxirl.run(stored / "scenario.toml").status == "ok"
-    assert jaxirl.run(jaxirl.load(stored / "run").scenario).tracking_rmse == pytest.approx(EXPECTED["run"], rel=1e-8)
+    assert jaxirl.run(jaxirl.load(stored / "run").scenario).tracking_rmse == pytest.approx(expected["run"], rel=1e-8)
     replayed = jaxirl.load(stored / "study").replay(4, cell=1)
-    assert replayed.tracking_rmse == pytest.approx(EXPECTED["study"][1][4], rel=1e-8)
+    assert replayed.tracking_rmse == pytest.approx(expected["study"][1][4], rel=1e-8)
 
 
-def test_an_interrupted_study_finishes_with_its_own_design(stored):
+def test_an_interrupted_study_finishes_with_its_own_design(stored, expected):
     record = json.loads((stored / "interrupted/study.json").read_text())["study"]
     options = {"runs": 6, "sweep": dict(record["sweep"]), "out": stored / "interrupted", "progress": False}
     resumed = jaxirl.study(record["scenario"], **options)
-    np.testing.assert_allclose(resumed.data.tracking_rmse, EXPECTED["study"], rtol=1e-8)
-    xr.testing.assert_allclose(resumed.data, jaxirl.load(stored / "study").data)
-    assert resumed.replay(2, cell=1).tracking_rmse == pytest.approx(EXPECTED["study"][1][2], rel=1e-8)
+    np.testing.assert_allclose(resumed.data.tracking_rmse, expected["study"], rtol=1e-8)
+    finished = jaxirl.load(stored / "study").data
+    xr.testing.assert_allclose(resumed.data[list(finished)], finished)
+    assert resumed.replay(2, cell=1).tracking_rmse == pytest.approx(expected["study"][1][2], rel=1e-8)
     xr.testing.assert_equal(jaxirl.study(record["scenario"], **options).data, resumed.data)
 
 
-@pytest.mark.parametrize("law", EXPECTED["controllers"])
-def test_a_saved_controller_goes_on(law):
-    controller = jaxirl.Controller.load(STORED / f"{law}.npz")
-    inputs = [controller.step(y, 1.0)[0] for y in (0.9, 0.95, 1.0)]
-    assert inputs == pytest.approx(EXPECTED["controllers"][law], rel=1e-8)
+def test_saved_controllers_go_on(stored, expected):
+    for law, known in expected["controllers"].items():
+        controller = jaxirl.Controller.load(stored / f"{law}.npz")
+        assert [controller.step(y, 1.0)[0] for y in (0.9, 0.95, 1.0)] == pytest.approx(known, rel=1e-8)
 
 
 def test_a_users_law_sees_square_upper_triangular_matrices():
