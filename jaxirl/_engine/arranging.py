@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from jaxirl._base.types import Plain
+from jaxirl._engine.operations import Op
 from jaxirl._engine.values import Algebra, Entries, as_entries
 
 Rule = Callable[..., Entries | list[Entries]]
@@ -73,10 +74,10 @@ def _sum(algebra: Algebra, parameters: Plain, x: Entries) -> Entries:
 
 
 _COMBINED: dict[str, Combine] = {
-    "sum": lambda algebra, a, b: algebra.apply("add", a, b),
-    "prod": lambda algebra, a, b: algebra.apply("mul", a, b),
-    "and": lambda algebra, a, b: algebra.apply("and", a, b),
-    "or": lambda algebra, a, b: algebra.apply("or", a, b),
+    "sum": lambda algebra, a, b: algebra.apply(Op.ADD, a, b),
+    "prod": lambda algebra, a, b: algebra.apply(Op.MUL, a, b),
+    "and": lambda algebra, a, b: algebra.apply(Op.AND, a, b),
+    "or": lambda algebra, a, b: algebra.apply(Op.OR, a, b),
     "max": lambda algebra, a, b: algebra.extreme(a, b, True),
     "min": lambda algebra, a, b: algebra.extreme(a, b, False),
 }
@@ -103,8 +104,8 @@ def _place_of_extreme(largest: bool, algebra: Algebra, parameters: Plain, x: Ent
     place = Entries.of(np.zeros(best.shape, parameters["index_dtype"]))
     for number, other in enumerate(others, 1):
         extreme = algebra.extreme(best, other, largest)
-        moves = algebra.apply("and", algebra.apply("ne", extreme, best), algebra.apply("eq", best, best))
-        place = algebra.apply("select", moves, number, place)
+        moves = algebra.apply(Op.AND, algebra.apply(Op.NE, extreme, best), algebra.apply(Op.EQ, best, best))
+        place = algebra.apply(Op.SELECT, moves, number, place)
         best = extreme
     return place
 

@@ -8,17 +8,11 @@ from typing import cast
 import numpy as np
 
 from jaxirl._engine.graph import Address, Area, Column, Store, Unsupported
+from jaxirl._engine.operations import Op
 from jaxirl._engine.program import Program
 from jaxirl._engine.schedule import Routine
 
 _WHOLE = {1: "char", 2: "short", 4: "int", 8: "long long"}
-_SIGNS = {
-    "add": "+", "sub": "-", "mul": "*", "div": "/", "rem": "%", "and": "&", "or": "|", "xor": "^", "shl": "<<",
-    "shr": ">>", "lt": "<", "le": "<=", "eq": "==", "ne": "!=",
-}  # fmt: skip
-# C leaves the overflow of a signed number undefined, so these are done without sign.
-_WRAPPING = ("add", "sub", "mul", "shl", "neg")
-_COMPARISONS = ("lt", "le", "eq", "ne")
 
 
 def c_type(dtype: np.dtype) -> str:
@@ -107,48 +101,48 @@ class CFunction:
         graph = self._graph
         if node in graph.constants:
             return literal(graph.constants[node])
-        if graph.operations[node] == "counter":
+        if graph.operations[node] is Op.COUNTER:
             return f"i{graph.homes[node].depth}"
         return self._place(graph.addresses[node]) if node in self._schedule.reloaded else f"v{node}"
 
     def _computed(self, node: int) -> str:
         graph = self._graph
         operation = graph.operations[node]
-        if operation == "load":
+        if operation is Op.LOAD:
             return self._place(graph.addresses[node])
         values = [*map(self._value, graph.operands[node])]
         given = graph.dtypes[graph.operands[node][-1]]
         made = graph.dtypes[node]
         match operation:
-            case "copy":
+            case Op.COPY:
                 return values[0]
-            case "select":
+            case Op.SELECT:
                 return "{} ? {} : {}".format(*values)
-            case "convert":
+            case Op.CONVERT:
                 return _converted(values[0], given, made)
-            case "bitcast":
+            case Op.BITCAST:
                 return f"((union {{ {c_type(given)} from; {c_type(made)} to; }}){{{values[0]}}}).to"
         if given.kind != "f":
             return _of_whole_numbers(operation, values, given)
-        if operation == "neg":
+        if operation is Op.NEG:
             return f"-{values[0]}"
-        if operation in _SIGNS and operation != "rem":
-            return f" {_SIGNS[operation]} ".join(values)
-        name = {"abs": "fabs", "rem": "fmod"}.get(operation, operation) + ("f" if given.itemsize == 4 else "")
+        if not operation.rule.function:
+            return f" {operation.rule.symbol} ".join(values)
+        name = operation.rule.function + ("f" if given.itemsize == 4 else "")
         return f"{name}({', '.join(values)})"
 
 
-def _of_whole_numbers(operation: str, values: list[str], dtype: np.dtype) -> str:
+def _of_whole_numbers(operation: Op, values: list[str], dtype: np.dtype) -> str:
     # Compilers warn of a comparison whose answer is plain to see.
-    if operation in _COMPARISONS and values[0] == values[1]:
-        return "1" if operation in ("le", "eq") else "0"
-    if dtype.kind != "i" and operation in ("lt", "le") and re.fullmatch("0U(LL)?", values[operation == "lt"]):
-        return f"((void){values[operation == 'le']}, {int(operation == 'le')})"
-    if operation not in _WRAPPING:
-        return f" {_SIGNS[operation]} ".join(values)
+    if operation.rule.compares and values[0] == values[1]:
+        return "1" if operation in (Op.LE, Op.EQ) else "0"
+    if dtype.kind != "i" and operation in (Op.LT, Op.LE) and re.fullmatch("0U(LL)?", values[operation is Op.LT]):
+        return f"((void){values[operation is Op.LE]}, {int(operation is Op.LE)})"
+    if not operation.rule.overflows:
+        return f" {operation.rule.symbol} ".join(values)
     wide = c_type(np.dtype(f"u{max(dtype.itemsize, 4)}"))
     first, second = ["0", *values][-2:]
-    return f"({c_type(dtype)})(({wide}){first} {_SIGNS.get(operation, '-')} ({wide}){second})"
+    return f"({c_type(dtype)})(({wide}){first} {operation.rule.symbol} ({wide}){second})"
 
 
 def _converted(value: str, old: np.dtype, new: np.dtype) -> str:

@@ -3,7 +3,9 @@
 import ctypes
 import functools
 import math
+import os
 import platform
+import sys
 from collections.abc import Sequence
 
 import numpy as np
@@ -20,6 +22,8 @@ _SMALL_STEP = 550
 _MOST_ON_STACK = 2**18
 # XLA takes numbers too small for full precision as zero, and some processors are a hundred times slower on them.
 _FLUSH_TO_ZERO = 0x8040
+# Set this variable of the environment to have the LLVM code of every program printed on the standard error.
+PRINT_CODE = "JAXIRL_PRINT_CODE"
 _IS_X86 = platform.machine().lower() in ("x86_64", "amd64")
 _ENTRY = """
 define void @tiles(ptr %shared, ptr %owns, ptr %results, ptr %heap, ptr %rows, i64 %count) {{
@@ -121,6 +125,8 @@ class CpuCode:
                 for routine, text in module.functions.items()
             ]
             text = "\n".join([*module.declarations, *parts, "" if optimised else entry])
+            if os.environ.get(PRINT_CODE):
+                print(text, file=sys.stderr)
             self._engine.add_object_file(binding.ObjectFileRef.from_data(_object_code(text, 2 if optimised else 0)))
         self._engine.finalize_object()
         pointers = [ctypes.c_void_p] * 5

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from jaxirl._engine.graph import Address, Area, Block, Column
+from jaxirl._engine.operations import Op
 from jaxirl._engine.values import Algebra, Entries, Rows, Value, as_entries
 
 Body = Callable[[list[Value], list[Entries]], tuple[Sequence[Value], Sequence[Value]]]
@@ -88,18 +89,18 @@ class Flow(Algebra):
                     taken = graph.operands[new][1]
                     if taken not in graph.constants:
                         taken = graph.load(graph.addresses[taken])
-                    graph.store(address, graph.apply("select", address.column.dtype, flag, taken, graph.load(address)))
+                    graph.store(address, graph.apply(Op.SELECT, address.column.dtype, flag, taken, graph.load(address)))
 
     def _sole_flag(self, old: int, new: int) -> int | None:
         """That of the branch whose result alone replaces the old value."""
         graph = self.graph
-        if graph.operations[new] != "select":
+        if graph.operations[new] is not Op.SELECT:
             return None
         flag, taken, otherwise = graph.operands[new]
         is_result = taken in graph.addresses and graph.addresses[taken].column in self._branch_results
         is_result |= taken in graph.constants
         # The flag of a branch is computed, and so is not itself state that has been replaced by then.
-        return flag if is_result and otherwise == old and graph.operations[flag] == "eq" else None
+        return flag if is_result and otherwise == old and graph.operations[flag] is Op.EQ else None
 
     def scan(
         self,
@@ -156,7 +157,7 @@ class Flow(Algebra):
                 flags = Entries(
                     going.data.reshape(going.shape + (1,) * (len(before.shape) - len(going.shape))), going.dtype
                 )
-                new.append(self.apply("select", flags, self.entries(after), before))
+                new.append(self.apply(Op.SELECT, flags, self.entries(after), before))
             self._update(held, [test(new), *new])
         return [self.row(rows) for rows in held[1:]]
 

@@ -6,25 +6,18 @@ Only the steps of a block are ordered: they store nodes in columns of memory, an
 
 import dataclasses
 import enum
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+
+from jaxirl._engine.operations import FOLDABLE, Op, computed
 
 # Past this, compiling takes longer than it is likely to save.
 MOST_NODES = 300_000
 BOOL = np.dtype(bool)
 INDEX = np.dtype(np.int32)
-NUMPY: dict[str, Callable[..., np.ndarray]] = {
-    "add": np.add, "sub": np.subtract, "mul": np.multiply, "rem": np.fmod, "neg": np.negative, "abs": np.abs,
-    "div": lambda a, b: a / b if a.dtype.kind == "f" else (a - np.fmod(a, b)) // b,
-    "sqrt": np.sqrt, "floor": np.floor, "ceil": np.ceil, "rint": np.rint, "select": np.where,
-    "and": np.bitwise_and, "or": np.bitwise_or, "xor": np.bitwise_xor, "shl": np.left_shift, "shr": np.right_shift,
-    "lt": np.less, "le": np.less_equal, "eq": np.equal, "ne": np.not_equal,
-}  # fmt: skip
 # To divide by one of these is exactly to multiply by its inverse, which is far quicker.
 _POWERS_OF_TWO = (2, 4, 8)
-_COMMUTATIVE = {"add", "mul", "and", "or", "xor", "eq", "ne"}
 
 
 class Unsupported(Exception):
@@ -96,20 +89,6 @@ class Block:
         self.is_loop = self.repeats or self.length is not None
 
 
-def computed(operation: str, dtype: np.dtype, *operands: np.ndarray) -> np.ndarray:
-    """What the machine code would give, in NumPy."""
-    first = operands[0]
-    with np.errstate(all="ignore"):
-        if operation == "bitcast":
-            return first.view(dtype)
-        if operation != "convert":
-            return NUMPY[operation](*operands)
-        if first.dtype.kind != "f" or dtype.kind not in "iu":
-            return first.astype(dtype)
-        limits = np.iinfo(dtype)
-        return np.where(first >= limits.max, limits.max, np.nan_to_num(first).clip(limits.min, None).astype(dtype))[()]
-
-
 class Graph:
     """Each node has an operation, operands, a type, and a home: the outermost block in which it can be computed.
 
@@ -121,7 +100,7 @@ class Graph:
     """
 
     def __init__(self) -> None:
-        self.operations: list[str] = []
+        self.operations: list[Op] = []
         self.operands: list[tuple[int, ...]] = []
         self.dtypes: list[np.dtype] = []
         self.homes: list[Block] = []
@@ -139,7 +118,7 @@ class Graph:
         if self._size > MOST_NODES:
             raise Unsupported(f"it has over {MOST_NODES:,} operations")
 
-    def _new(self, key: tuple, operation: str, dtype: np.dtype, operands: tuple[int, ...], home: Block) -> int:
+    def _new(self, key: tuple, operation: Op, dtype: np.dtype, operands: tuple[int, ...], home: Block) -> int:
         self.grow(1)
         node = self._known[key] = len(self.operations)
         self.operations.append(operation)
@@ -151,7 +130,7 @@ class Graph:
     def constant(self, value: np.ndarray) -> int:
         key = value.dtype, value.tobytes()
         if key not in self._known:
-            node = self._new(key, "constant", value.dtype, (), self.root)
+            node = self._new(key, Op.CONSTANT, value.dtype, (), self.root)
             self.constants[node] = value
             if value in (0, 1):
                 (self._ones if value else self._zeros).add(node)
@@ -160,7 +139,7 @@ class Graph:
     def counter(self) -> int:
         """The number of the present pass of the loop that is being written."""
         key = (self.block,)
-        return self._known[key] if key in self._known else self._new(key, "counter", INDEX, (), self.block)
+        return self._known[key] if key in self._known else self._new(key, Op.COUNTER, INDEX, (), self.block)
 
     def load(self, address: Address) -> int:
         column = address.column
@@ -168,7 +147,7 @@ class Graph:
         home = self.root if is_fixed else self.block
         key = address, home, len(column.stores)
         if key not in self._known:
-            node = self._new(key, "load", column.dtype, () if address.moving is None else (address.moving,), home)
+            node = self._new(key, Op.LOAD, column.dtype, () if address.moving is None else (address.moving,), home)
             self.addresses[node] = address
         return self._known[key]
 
@@ -178,14 +157,14 @@ class Graph:
         address.column.stores.append(store)
         (self.block.steps if into is None else into).append(store)
 
-    def apply(self, operation: str, dtype: np.dtype, *operands: int) -> int:
-        """The node of an operation. "product" is a "mul" that a known zero makes zero, whatever the other factor."""
+    def apply(self, operation: Op, dtype: np.dtype, *operands: int) -> int:
+        """The node of an operation, or of something simpler that is equal to it."""
         if (simpler := self._folded(operation, dtype, operands)) is not None:
             return simpler
-        if operation == "product":
-            operation = "mul"
+        if operation is Op.PRODUCT:
+            operation = Op.MUL
         # The operands keep their order, in which they will be computed: a sum so far comes before its next term.
-        is_turned = operation in _COMMUTATIVE and operands[0] > operands[1]
+        is_turned = operation.rule.commutes and operands[0] > operands[1]
         key = operation, dtype, operands[::-1] if is_turned else operands
         if (node := self._known.get(key)) is not None:
             return node
@@ -195,30 +174,29 @@ class Graph:
                 home = self.homes[operand]
         return self._new(key, operation, dtype, operands, home)
 
-    def _folded(self, operation: str, dtype: np.dtype, operands: tuple[int, ...]) -> int | None:
+    def _folded(self, operation: Op, dtype: np.dtype, operands: tuple[int, ...]) -> int | None:
         first = operands[0]
         last = operands[-1]
         constants = self.constants
-        if operation == "select":
+        if operation is Op.SELECT:
             if first in constants:
                 return operands[1] if first in self._ones else last
             return last if operands[1] == last else None
         if first not in constants and last not in constants:
             return None
         zeros = self._zeros
-        if operation in ("add", "or", "xor"):
+        if operation in (Op.ADD, Op.OR, Op.XOR):
             if first in zeros or last in zeros:
                 return last if first in zeros else first
-        elif operation in ("mul", "product") or (operation == "and" and dtype == BOOL):
-            if operation != "mul" and (first in zeros or last in zeros):
+        elif operation in (Op.MUL, Op.PRODUCT) or (operation is Op.AND and dtype == BOOL):
+            if operation is not Op.MUL and (first in zeros or last in zeros):
                 return first if first in zeros else last
             if first in self._ones or last in self._ones:
                 return last if first in self._ones else first
-        elif (operation == "sub" and last in zeros) or (operation == "div" and last in self._ones):
+        elif (operation is Op.SUB and last in zeros) or (operation is Op.DIV and last in self._ones):
             return first
-        elif operation == "div" and dtype.kind == "f" and last in constants and constants[last] in _POWERS_OF_TWO:
-            return self.apply("mul", dtype, first, self.constant(dtype.type(1) / constants[last]))
-        name = "mul" if operation == "product" else operation
-        if first in constants and last in constants and (name in NUMPY or name in ("convert", "bitcast")):
-            return self.constant(computed(name, dtype, *(constants[each] for each in operands)))
+        elif operation is Op.DIV and dtype.kind == "f" and last in constants and constants[last] in _POWERS_OF_TWO:
+            return self.apply(Op.MUL, dtype, first, self.constant(dtype.type(1) / constants[last]))
+        if first in constants and last in constants and operation in FOLDABLE:
+            return self.constant(computed(operation, dtype, *(constants[each] for each in operands)))
         return None

@@ -8,13 +8,14 @@ from jax import lax
 
 from jaxirl._base.types import Plain
 from jaxirl._engine.graph import INDEX, Address
+from jaxirl._engine.operations import Op
 from jaxirl._engine.values import Algebra, Entries, Rows, Value, as_entries
 
 
 def _flat_index(algebra: Algebra, indices: Sequence[Entries], shape: Sequence[int]) -> Entries:
     flat = Entries.of(0, INDEX)
     for index, size in zip(indices, shape, strict=True):
-        flat = algebra.apply("add", algebra.apply("product", flat, size), index)
+        flat = algebra.apply(Op.ADD, algebra.apply(Op.PRODUCT, flat, size), index)
     return flat
 
 
@@ -45,7 +46,7 @@ def _take(algebra: Algebra, x: Value, indices: list[Entries], shape: tuple[int, 
     return as_entries([algebra.graph.load(Address(c, rows.first, i, rows.step)) for c, i in pairs], shape, x.dtype)
 
 
-def _put(algebra: Algebra, x: Entries, flat: Entries, updates: Entries, operation: str) -> Entries:
+def _put(algebra: Algebra, x: Entries, flat: Entries, updates: Entries, operation: Op | None) -> Entries:
     """Each update in turn replaces an entry, or is joined to it by `operation`. An index past the end drops it."""
     graph = algebra.graph
     flat = flat.rearranged(lambda array: np.broadcast_to(array, updates.shape))
@@ -66,7 +67,7 @@ def _window(algebra: Algebra, whole: Sequence[int], part: Sequence[int], starts:
     found = []
     for size, length, start, offsets in zip(whole, part, starts, np.indices(part, INDEX, sparse=True), strict=True):
         first = Entries.of(0, INDEX) if size == length else algebra.clamped(start, size - length)
-        found.append(algebra.apply("add", first, Entries.of(offsets)))
+        found.append(algebra.apply(Op.ADD, first, Entries.of(offsets)))
     return found
 
 
@@ -77,7 +78,7 @@ def _dynamic_slice(algebra: Algebra, parameters: Plain, x: Value, *starts: Entri
 
 def _dynamic_update_slice(algebra: Algebra, _: Plain, x: Value, part: Value, *starts: Entries) -> Entries:
     flat = _flat_index(algebra, _window(algebra, x.shape, part.shape, starts), x.shape)
-    return _put(algebra, algebra.entries(x), flat, algebra.entries(part), "")
+    return _put(algebra, algebra.entries(x), flat, algebra.entries(part), None)
 
 
 def update_in_place(algebra: Algebra, rows: Rows, part: Entries, start: Entries) -> Rows:
@@ -105,8 +106,8 @@ def _windows(
         if axis in indexed:
             start = Entries(np.asarray(starts.data[(*batch, indexed.index(axis))]), starts.dtype, starts.known)
             clamped = algebra.clamped(start, size - (shape[spanned[axis]] if axis in spanned else 1))
-            inside = algebra.apply("and", inside, algebra.apply("eq", algebra.converted(clamped, start.dtype), start))
-            index = algebra.apply("add", clamped, index)
+            inside = algebra.apply(Op.AND, inside, algebra.apply(Op.EQ, algebra.converted(clamped, start.dtype), start))
+            index = algebra.apply(Op.ADD, clamped, index)
         found.append(index)
     return found, inside
 
@@ -121,16 +122,16 @@ def _gather(algebra: Algebra, parameters: Plain, x: Value, starts: Value) -> Ent
     indices, inside = _windows(algebra, x.shape, algebra.entries(starts), shape, numbers)
     found = _take(algebra, x, indices, shape)
     if parameters["mode"] == lax.GatherScatterMode.FILL_OR_DROP:
-        return algebra.apply("select", inside, found, parameters["fill_value"])
+        return algebra.apply(Op.SELECT, inside, found, parameters["fill_value"])
     return found
 
 
-def _scatter(operation: str, algebra: Algebra, parameters: Plain, *operands: Value) -> Entries:
+def _scatter(operation: Op | None, algebra: Algebra, parameters: Plain, *operands: Value) -> Entries:
     x, starts, updates = map(algebra.entries, operands)
     indices, inside = _windows(algebra, x.shape, starts, updates.shape, parameters["dimension_numbers"])
     flat = _flat_index(algebra, indices, x.shape)
     if parameters["mode"] != lax.GatherScatterMode.CLIP:
-        flat = algebra.apply("select", inside, flat, x.data.size)
+        flat = algebra.apply(Op.SELECT, inside, flat, x.data.size)
     return _put(algebra, x, flat, updates, operation)
 
 
@@ -138,7 +139,7 @@ RULES: dict[str, Callable[..., Entries]] = {
     "dynamic_slice": _dynamic_slice,
     "dynamic_update_slice": _dynamic_update_slice,
     "gather": _gather,
-    "scatter": functools.partial(_scatter, ""),
-    "scatter-add": functools.partial(_scatter, "add"),
-    "scatter-mul": functools.partial(_scatter, "mul"),
+    "scatter": functools.partial(_scatter, None),
+    "scatter-add": functools.partial(_scatter, Op.ADD),
+    "scatter-mul": functools.partial(_scatter, Op.MUL),
 }

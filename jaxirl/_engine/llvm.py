@@ -5,24 +5,15 @@ import struct
 
 import numpy as np
 
-from jaxirl._engine.elementwise import LIBRARY
 from jaxirl._engine.graph import BOOL, Address, Area, Column, Store
 from jaxirl._engine.memory import ALIGNMENT, Memory
+from jaxirl._engine.operations import Op
 from jaxirl._engine.registers import Registers
 from jaxirl._engine.schedule import Routine, Schedule
 
 ARGUMENTS = "ptr %shared, ptr %own, ptr %result, ptr %scratch, ptr %rows"
-# For real, signed and unsigned numbers. `contract` lets a product and a sum become one instruction.
-_INSTRUCTIONS = {
-    "add": ("fadd contract", "add", "add"), "sub": ("fsub contract", "sub", "sub"),
-    "mul": ("fmul contract", "mul", "mul"), "div": ("fdiv", "sdiv", "udiv"), "rem": ("", "srem", "urem"),
-    "and": ("", "and", "and"), "or": ("", "or", "or"), "xor": ("", "xor", "xor"),
-    "shl": ("", "shl", "shl"), "shr": ("", "ashr", "lshr"),
-    "lt": ("fcmp olt", "icmp slt", "icmp ult"), "le": ("fcmp ole", "icmp sle", "icmp ule"),
-    "eq": ("fcmp oeq", "icmp eq", "icmp eq"), "ne": ("fcmp une", "icmp ne", "icmp ne"),
-}  # fmt: skip
+# The place of each kind of number in `Rule.llvm`.
 _KINDS = {"f": 0, "i": 1, "u": 2, "b": 2}
-_INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor", "ceil": "ceil", "rint": "rint"}
 
 
 @functools.cache
@@ -174,10 +165,10 @@ class _Function:
         if index is None:
             return [self.let(f"getelementptr i8, ptr {base}, i64 {start}")]
         found = []
-        for lane in range(1 if self.graph.operations[index] == "counter" else self.lanes):
+        for lane in range(1 if self.graph.operations[index] is Op.COUNTER else self.lanes):
             if (key := (base, index, step * stride, lane)) not in self._rows:
                 row = "%pass"
-                if self.graph.operations[index] != "counter":
+                if self.graph.operations[index] is not Op.COUNTER:
                     kind = self.module.vector(self.graph.dtypes[index])
                     row = self.let(f"sext i32 {self.lane(self.value(index), kind, lane)} to i64")
                 self._rows[key] = self.let(
@@ -231,30 +222,29 @@ class _Function:
         graph = self.graph
         module = self.module
         operation = graph.operations[node]
-        if operation == "load":
+        if operation is Op.LOAD:
             return self.load(graph.addresses[node])
         values = [*map(self.value, graph.operands[node])]
         dtype = graph.dtypes[graph.operands[node][-1]]
         kind = module.vector(dtype)
-        if operation in _INSTRUCTIONS and (instruction := _INSTRUCTIONS[operation][_KINDS[dtype.kind]]):
+        if instruction := operation.rule.llvm[_KINDS[dtype.kind]]:
             return self.let(f"{instruction} {kind} {values[0]}, {values[1]}")
-        if operation in _INTRINSICS:
-            return self.call(f"llvm.{_INTRINSICS[operation]}.{module.mangled(dtype)}", kind, kind, *values)
+        if operation.rule.is_intrinsic:
+            return self.call(f"llvm.{operation.rule.function}.{module.mangled(dtype)}", kind, kind, *values)
         match operation:
-            case "copy":
+            case Op.COPY:
                 return values[0]
-            case "select":
+            case Op.SELECT:
                 return self.let(f"select {module.vector(BOOL)} {values[0]}, {kind} {values[1]}, {kind} {values[2]}")
-            case "neg":
+            case Op.NEG:
                 return self.let(
                     f"fneg {kind} {values[0]}" if dtype.kind == "f" else f"sub {kind} zeroinitializer, {values[0]}"
                 )
-            case "bitcast":
+            case Op.BITCAST:
                 return self.let(f"bitcast {kind} {values[0]} to {module.vector(graph.dtypes[node])}")
-            case "convert":
+            case Op.CONVERT:
                 return self.convert(values[0], dtype, graph.dtypes[node])
-        assert operation in (*LIBRARY, "rem")
-        name = ("fmod" if operation == "rem" else operation) + ("f" if dtype.itemsize == 4 else "")
+        name = operation.rule.function + ("f" if dtype.itemsize == 4 else "")
         module.library.add(name)
         scalar = _scalar(dtype)
         each = [

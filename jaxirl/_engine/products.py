@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxirl._base.types import Plain
 from jaxirl._engine.flow import Flow
+from jaxirl._engine.operations import Op
 from jaxirl._engine.values import Entries, Value, as_entries
 
 # A loop is taken for a product of at least so many terms, if it makes the code this many times as short.
@@ -35,13 +36,13 @@ def _tile(flow: Flow, left: np.ndarray, right: np.ndarray, dtype: np.dtype) -> n
     rows = left.tolist()
     columns = right.tolist()
     present = np.argwhere((left.T[:, :, None] != zero) & (right.T[:, None] != zero)).tolist()
-    terms = [(i, j, graph.apply("mul", dtype, rows[i][k], columns[j][k])) for k, i, j in present]
+    terms = [(i, j, graph.apply(Op.MUL, dtype, rows[i][k], columns[j][k])) for k, i, j in present]
     if len(rows) == len(columns) == 1:
         return np.array(flow.total([term for _, _, term in terms], dtype))
     sums = [[zero] * len(columns) for _ in rows]
     tile = []
     for i, j, term in terms:
-        sums[i][j] = graph.apply("add", dtype, sums[i][j], term)
+        sums[i][j] = graph.apply(Op.ADD, dtype, sums[i][j], term)
         if sums[i][j] >= first_new:
             tile.append(sums[i][j])
     graph.tiles.update(dict.fromkeys(tile, tile))

@@ -16,6 +16,7 @@ from jaxirl._engine import arranging, elementwise, indexing, tables
 from jaxirl._engine.factorising import SUBSTITUTES
 from jaxirl._engine.flow import Flow
 from jaxirl._engine.graph import MOST_NODES, Area, Unsupported
+from jaxirl._engine.operations import Op
 from jaxirl._engine.products import dot_general
 from jaxirl._engine.values import Entries, Rows, Value
 
@@ -218,10 +219,10 @@ class Reader(Flow):
             return self.read(branches[which.data.item()], operands[1:])
         found: list[Entries] = []
         for number, branch in enumerate(branches):
-            flag = self.apply("eq", which, number)
+            flag = self.apply(Op.EQ, which, number)
             results = self.branch(flag, functools.partial(self.read, branch, operands[1:]))
             found = (
-                [self.apply("select", flag, *pair) for pair in zip(results, found, strict=True)] if number else results
+                [self.apply(Op.SELECT, flag, *pair) for pair in zip(results, found, strict=True)] if number else results
             )
         return found
 

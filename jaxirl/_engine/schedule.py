@@ -10,6 +10,7 @@ import dataclasses
 from collections.abc import Iterator
 
 from jaxirl._engine.graph import Address, Area, Block, Column, Graph, Store
+from jaxirl._engine.operations import Op
 
 
 @dataclasses.dataclass(eq=False)
@@ -113,7 +114,7 @@ class Schedule:
         for store in sorted((x for x in routine.block.updates if x in self._live), key=lambda store: store.value):
             value = store.value
             if value in self.reloaded:  # It may be another part of the state, which must be read before it changes.
-                value = graph.apply("copy", graph.dtypes[value], value)
+                value = graph.apply(Op.COPY, graph.dtypes[value], value)
             self._require([value])
             updates.append(dataclasses.replace(store, value=value))
         for commit in routine.block.commits:
@@ -153,7 +154,7 @@ class Schedule:
                 alike = [x for x in tile if x in self._needed and graph.homes[x] is graph.homes[node]]
                 tile.clear()  # All its nodes share the list, so this is done once.
                 waiting += [(node, user, False), *((x, self._place_of(x, user), False) for x in reversed(alike))]
-            elif graph.operations[node] != "counter":
+            elif graph.operations[node] is not Op.COUNTER:
                 owner = next((x for x in self._open[: user.block.depth] if node in x.computed), None)
                 if owner is None:
                     owner = self._place_of(node, user)

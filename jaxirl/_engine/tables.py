@@ -10,7 +10,8 @@ import numpy as np
 from jax.extend import core
 
 from jaxirl._base.identity import digest
-from jaxirl._engine.graph import NUMPY, Area, Column, Graph, computed
+from jaxirl._engine.graph import Area, Column, Graph
+from jaxirl._engine.operations import FOLDABLE, Op, computed
 from jaxirl._engine.values import Rows, Value
 
 NAME = "jaxirl_table"
@@ -43,7 +44,7 @@ def is_shared(graph: Graph, values: Sequence[Value], counter: int | None = None)
             if address.column.area is not Area.SHARED or address.moving not in (None, counter):
                 return False
             continue
-        if graph.operations[node] not in (*NUMPY, "constant", "convert", "bitcast"):
+        if graph.operations[node] not in (*FOLDABLE, Op.CONSTANT):
             return False
         waiting += set(graph.operands[node]) - seen
         seen.update(graph.operands[node])

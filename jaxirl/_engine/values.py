@@ -9,7 +9,8 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxirl._engine.graph import BOOL, INDEX, NUMPY, Address, Area, Column, Graph, computed
+from jaxirl._engine.graph import BOOL, INDEX, Address, Area, Column, Graph
+from jaxirl._engine.operations import FOLDABLE, Op, computed
 
 # An array with more entries than this is searched for repeats before it is worked through.
 _WORTH_SORTING = 48
@@ -17,7 +18,6 @@ _WORTH_SORTING = 48
 _LONG_SUM = 8
 # In columns. Two numbers for each of them fit in a processor's registers.
 _STRIP = 5
-_COMPARISONS = ("lt", "le", "eq", "ne")
 
 
 @dataclasses.dataclass(eq=False)
@@ -111,14 +111,13 @@ class Algebra:
         parts = [value.data if known else self.nodes(value) for value in values]
         return Entries(np.asarray(how(*parts)), values[0].dtype, known)
 
-    def apply(self, operation: str, *operands: Operand, dtype: np.dtype | None = None) -> Entries:
+    def apply(self, operation: Op, *operands: Operand, dtype: np.dtype | None = None) -> Entries:
         """Entry by entry, with broadcasting. A plain number takes the type of the last array."""
         like = [each for each in operands if isinstance(each, Entries)][-1].dtype
         values = [each if isinstance(each, Entries) else Entries.of(each, like) for each in operands]
-        dtype = dtype or (BOOL if operation in _COMPARISONS else like)
-        name = "mul" if operation == "product" else operation
-        if all(each.known for each in values) and (name in NUMPY or name in ("convert", "bitcast")):
-            return Entries.of(computed(name, dtype, *(each.data for each in values)), dtype)
+        dtype = dtype or (BOOL if operation.rule.compares else like)
+        if all(each.known for each in values) and operation in FOLDABLE:
+            return Entries.of(computed(operation, dtype, *(each.data for each in values)), dtype)
         arrays = [self.nodes(each) for each in values]
         if any(each.shape != arrays[0].shape for each in arrays):
             arrays = list(np.broadcast_arrays(*arrays))
@@ -139,17 +138,17 @@ class Algebra:
     def converted(self, value: Entries, dtype: np.dtype) -> Entries:
         if dtype == value.dtype:
             return value
-        return self.apply("ne", value, 0) if dtype == BOOL else self.apply("convert", value, dtype=dtype)
+        return self.apply(Op.NE, value, 0) if dtype == BOOL else self.apply(Op.CONVERT, value, dtype=dtype)
 
     def extreme(self, a: Entries, b: Entries, largest: bool) -> Entries:
         """The larger or the smaller, and NaN if either is."""
         if a.dtype == BOOL:
-            return self.apply("or" if largest else "and", a, b)
+            return self.apply(Op.OR if largest else Op.AND, a, b)
         if b.known:
             a, b = b, a
         # Processors have one instruction for this choice, which gives b if either is NaN.
-        found = self.apply("select", self.apply("lt", b, a) if largest else self.apply("lt", a, b), a, b)
-        return self.apply("select", self.apply("ne", a, a), a, found) if a.dtype.kind == "f" else found
+        found = self.apply(Op.SELECT, self.apply(Op.LT, b, a) if largest else self.apply(Op.LT, a, b), a, b)
+        return self.apply(Op.SELECT, self.apply(Op.NE, a, a), a, found) if a.dtype.kind == "f" else found
 
     def clamped(self, index: Entries, last: int) -> Entries:
         index = self.extreme(index, Entries.of(0, index.dtype), True)
@@ -157,7 +156,7 @@ class Algebra:
         return self.converted(self.extreme(index, Entries.of(last, index.dtype), False), INDEX)
 
     def total(self, terms: list[int], dtype: np.dtype) -> int:
-        add = functools.partial(self.graph.apply, "add", dtype)
+        add = functools.partial(self.graph.apply, Op.ADD, dtype)
         if len(terms) > _LONG_SUM:
             return add(functools.reduce(add, terms[::2]), functools.reduce(add, terms[1::2]))
         return functools.reduce(add, terms) if terms else self.zero(dtype)

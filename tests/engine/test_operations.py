@@ -8,10 +8,12 @@ from jax import lax
 
 from jaxirl._base import linalg
 from jaxirl._engine import running
-from jaxirl._engine.elementwise import LIBRARY
+from jaxirl._engine.operations import LIBRARY
 from jaxirl._engine.plain import equations
 from jaxirl._engine.reading import OPERATIONS
 from jaxirl._study.execution import thread_pool
+
+FUNCTIONS = [each.rule.function for each in LIBRARY]
 
 
 def whole(x, dtype=np.int32):
@@ -89,7 +91,7 @@ ROUGH = [
     ),
     lambda a, b: a.at[np.array([0, 2])].multiply(b[:2]),
     lambda a, b: 0 * a + lax.stop_gradient(b) + lax.iota(a.dtype, 3),
-    *(lambda a, b, name=name: getattr(lax, name)(a) for name in LIBRARY if name not in ("pow", "atan2")),
+    *(lambda a, b, name=name: getattr(lax, name)(a) for name in FUNCTIONS if name not in ("pow", "atan2")),
 ]
 
 
@@ -182,3 +184,11 @@ def test_factorisations_across_lanes_are_lapacks(x64):
         solved, factors = running.submit(pool, function, right, matrices, 4).wait()
     np.testing.assert_allclose(solved, np.linalg.solve(matrices[:, :9], right), rtol=1e-9, atol=1e-12)
     np.testing.assert_allclose(factors, np.abs(np.linalg.qr(matrices, "r")), atol=1e-12)
+
+
+def test_the_code_is_printed_only_when_asked_for(monkeypatch, capsys):
+    running.once(lambda x: x - 1.5, np.ones(()))
+    assert capsys.readouterr().err == ""
+    monkeypatch.setenv("JAXIRL_PRINT_CODE", "1")
+    running.once(lambda x: x - 1.5, np.ones(()))
+    assert "fsub" in capsys.readouterr().err
