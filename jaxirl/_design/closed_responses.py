@@ -20,6 +20,8 @@ _ROUND_A_POLE = np.outer([-1, 1], 0.3 * 2.0 ** np.arange(24)).ravel()
 # In radians. A delay may turn the phase this far between two angles, and its first so many turns are all followed.
 _TURN = 0.4
 _FIRST_TURNS = 4
+# Later turns are followed where the loop gain has this share of its largest late value, and so could set a margin.
+_NOTABLE = 0.3
 # Entries of the whole response that are held at once.
 _ENTRIES_AT_ONCE = 2**21
 
@@ -114,6 +116,19 @@ class ClosedResponses:
         order = np.lexsort((angles, runs))
         return runs[order], angles[order]
 
+    def _delayed_share(self, runs: Runs, angles: np.ndarray) -> np.ndarray:
+        """At each point, about the most that the delays can make of T, whatever their phases."""
+        m = self.inputs
+        paths = len(self.feed)
+        H = np.nan_to_num(self._undelayed(runs, angles), copy=False)
+        from_inputs = np.abs(H[:, :, :paths]) @ self.feed
+        among_inputs = from_inputs[:, :m]
+        sizes = [np.diagonal(among_inputs + among_inputs @ among_inputs, axis1=1, axis2=2)]
+        if len(self.measurements):
+            to_u = np.abs(H[:, :m, paths:] + self._direct[runs])
+            sizes.append(np.einsum("pim,pmi->pi", from_inputs[:, m:], to_u))
+        return np.hstack(sizes)
+
     def grid(self) -> tuple[Runs, np.ndarray]:
         """Angles that follow each loop's poles. A delay's turns are followed wherever the gain is large enough."""
         runs, angles = self._first_angles()
@@ -121,14 +136,12 @@ class ClosedResponses:
             return runs, angles
         longest = self.delays.max(axis=1)[runs]
         pieces = np.ceil(np.diff(angles).clip(0) * longest[1:] / _TURN).astype(int)
-        if self.feed.size == 1:
-            T = self(runs, angles)
-            size = np.abs(T).max(axis=1) / np.abs(1 + T[:, 0])  # Of the open loop, which no delay changes.
-            late = angles * longest > 2 * math.pi * _FIRST_TURNS
-            largest = np.zeros(len(self.delays))
-            np.maximum.at(largest, runs[late], size[late])
-            counts = ~late | (size >= np.minimum(largest, 1)[runs] / 2)
-            pieces[~(counts[1:] | counts[:-1])] = 1
+        size = np.vstack([self._delayed_share(runs[x], angles[x]) for x in self.blocks(len(runs))])
+        late = angles * longest > 2 * math.pi * _FIRST_TURNS
+        largest = np.zeros((len(self.delays), self.points))
+        np.maximum.at(largest, runs[late], size[late])
+        counts = ~late | np.any(size > _NOTABLE * np.minimum(largest, 1)[runs], axis=1)
+        pieces[~(counts[1:] | counts[:-1])] = 1
         places, added = divided(angles, pieces)
         return np.insert(runs, places, runs[places]), np.insert(angles, places, added)
 

@@ -92,9 +92,9 @@ def crossover(model: System, controller: System, around: float) -> float:
     return float(frequencies[above][-1]) if above.any() and not above[-1] else 0.0
 
 
-def fastest_resonance(model: System, controller: System) -> float:
+def fastest_resonance(model: System, controller: System, least_peak: float = _LEAST_PEAK) -> float:
     """The frequency of the fastest oscillation, in either of the two, that the loop could excite or unsettle, or 0."""
     poles = np.concatenate([np.linalg.eigvals(system.A) for system in (model, controller)])
     poles = poles[poles.imag > np.abs(poles.real)]
     peaks = _loop_gain(model, controller, 1j * poles.imag + 1e-7 * np.abs(poles))
-    return float(np.abs(poles[peaks >= _LEAST_PEAK]).max(initial=0))
+    return float(np.abs(poles[peaks >= least_peak]).max(initial=0))

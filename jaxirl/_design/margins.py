@@ -31,6 +31,8 @@ _NEGLIGIBLE = 1e-5
 # Loops are analysed in groups whose grids have about so many entries in all, and about so many angles without a delay.
 _ENTRIES_AT_ONCE = 2**20
 _USUAL_ANGLES = 100
+# A longer delay than this, in samples, comes of refined samples, and few of its turns are then followed.
+_USUAL_DELAY = 10_000
 # From the run of each of some points, in order, and its angle, to a row of numbers for each.
 OfAngles = Callable[[np.ndarray, np.ndarray], np.ndarray]
 AtEachPoint = Float[np.ndarray, "runs points"]
@@ -235,7 +237,7 @@ class LoopAnalysis(Margins):
 def analyses(loops: OpenLoops, dt: np.ndarray, at_measurements: bool) -> Iterator[tuple[np.ndarray, LoopAnalysis]]:
     """Of stable loops, a group at a time, each with its rows."""
     points = loops.feed.shape[1] + (len(loops.fed_back()) if at_measurements else 0)
-    size = max(_ENTRIES_AT_ONCE // (_USUAL_ANGLES + 8 * int(loops.delays.max())) // points, 1)
+    size = max(_ENTRIES_AT_ONCE // (_USUAL_ANGLES + 8 * min(int(loops.delays.max()), _USUAL_DELAY)) // points, 1)
     for first in range(0, len(loops), size):
         rows = np.arange(first, min(first + size, len(loops)))
         yield rows, LoopAnalysis(loops.take(rows), dt[rows], at_measurements)

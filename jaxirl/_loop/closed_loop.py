@@ -83,14 +83,14 @@ class ClosedLoop(eqx.Module):
         return cls(simulation, plant.sampled(dt), changed, key, *keys, final, valid, plant.discrete, states, sensed)
 
     @classmethod
-    def held_at(cls, simulation: Simulation, sample: Array) -> "ClosedLoop":
-        """The loop as it is at one sample, for ever: with no learning or noise, and with that plant and those loads."""
+    def held_at(cls, simulation: Simulation, sample: Array, learning: bool = False) -> "ClosedLoop":
+        """The loop as it is at one sample, for ever: that plant, those loads, no noise, and perhaps learning."""
         time = sample.astype(simulation.threshold.dtype) * simulation.controller.wiring.dt
         change = simulation.change
         if change is not None:
             change = dataclasses.replace(change, time=jnp.where(reached(time, change.time), 0 * time, jnp.inf))
         imperfections = simulation.imperfections.held_at(time)
-        controller = simulation.controller.held()
+        controller = simulation.controller if learning else simulation.controller.held()
         held = dataclasses.replace(simulation, controller=controller, imperfections=imperfections, change=change)
         return cls.prepare(held, jnp.zeros((), int))
 

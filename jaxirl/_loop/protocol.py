@@ -18,6 +18,7 @@ from jaxirl._loop.tunable import Tunable
 from jaxirl._loop.wiring import Wiring
 from jaxirl._plants.build import Plants
 from jaxirl._plants.protocol import Plant
+from jaxirl._plants.system import System
 from jaxirl._scenario.schema import Section, Settings, UncertaintySettings
 from jaxirl._scenario.specification import Specification
 
@@ -173,10 +174,9 @@ class Policy(eqx.Module):
         """If it stands for a continuous controller, the same one sampled so many times as fast."""
         return None
 
-    @property
-    def fastest_pole(self) -> float:
-        """If it stands for a continuous controller, the size of its fastest pole in 1/s."""
-        return 0.0
+    def continuous_form(self) -> System | None:
+        """If it stands for a continuous controller, that controller in NumPy, from −y to u."""
+        return None
 
     def sound(self, first: PyTree, last: PyTree, limit: Array) -> Array:
         """Whether its weights are finite, and have grown by less than `limit` times."""

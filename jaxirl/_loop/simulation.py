@@ -17,6 +17,9 @@ from jaxirl._plants.imperfections import Change, Imperfections
 from jaxirl._plants.protocol import Plant
 from jaxirl._plants.reference import Reference
 
+# The least refinement. The usual samples cost a loop 3° of phase, and these then cost it 0.1°.
+REFINEMENT = 32
+
 
 class Simulation(eqx.Module):
     """Everything that one run needs, as a pytree whose numbers can be differentiated and vmapped.
@@ -36,6 +39,7 @@ class Simulation(eqx.Module):
         steps: the number of samples.
         requirements: the user's own limits.
         yardstick: the levels and sizes that each output's error is compared with.
+        refinement: a controller that stands for a continuous one is also judged at samples this many times as short.
     """
 
     plant: Plant
@@ -50,6 +54,7 @@ class Simulation(eqx.Module):
     steps: int = eqx.field(static=True)
     requirements: Requirements = Requirements()
     yardstick: Yardstick | None = None
+    refinement: int = eqx.field(static=True, default=REFINEMENT)
 
     def parameters(self) -> dict[str, Array]:
         """Every real number in the simulation, by name: `plant.A`, `observer.sigma_critic`, and so on."""

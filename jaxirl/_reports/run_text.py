@@ -99,7 +99,7 @@ def _own_verdict(record: RunRecord) -> Iterator[str]:
         yield f"It misses {'; '.join(missed)}."
     yield from (f"The requirement {name} is not decided: {x.why}." for name, x in requirements.items() if x.met is None)
     if requirements and record.meets:
-        yield "It meets every requirement."
+        yield "It meets every requirement." if record.tracks else "It meets every requirement, and tracking is not one."
 
 
 def _limit(value: float, unit: str = "") -> str:
@@ -133,7 +133,7 @@ def stability(record: RunRecord) -> list[str]:
         return []
     unstable = record.stability == "unstable"
     if unstable and radius <= 1:
-        return ["The final loop runs away, though it would be stable for small signals."]
+        return ["The final loop is stable for small signals, but runs away or passes simulation.divergence_limit."]
     meaning = record.stability
     if meaning == "marginal":
         meaning = f"not unstable, with {counted(record.marginal_modes, 'pole')} on the unit circle"

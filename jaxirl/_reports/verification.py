@@ -22,14 +22,16 @@ from jaxirl._reports.page import Figures, Page, Section, Table
 from jaxirl._reports.repeating import repeating
 from jaxirl._reports.view import View
 from jaxirl._requirements.margins import Stable
+from jaxirl._requirements.protocol import needs_final_loop
 from jaxirl._requirements.registry import REQUIREMENTS
 from jaxirl._requirements.tolerance import needs_tracking
 from jaxirl._scenario.specification import Specification
 from jaxirl._study.results import Results
 from jaxirl._study.testimony import Testimony, weakest_points
 from jaxirl._study.verification import FAIL, PASS, UNDECIDED, Case, Conclusion, conclusion_of, overall, second_witness
+from jaxirl._study.witness.second_look import sighting_notes
 from jaxirl._verdict.metrics import SHORTFALL_OF
-from jaxirl._verdict.stability import is_unstable
+from jaxirl._verdict.stability import is_stable, is_unstable
 
 _SCOPE = (
     "Each case's claim holds by itself, for plants from the stated uncertainty. It says nothing of other plants, "
@@ -79,20 +81,21 @@ class CaseView(NamedTuple):
 
     def _witness(self) -> Iterator[str]:
         testimony = self.testimony
-        for run, key, account in testimony.disagreements:
+        for run, key, account in testimony.disagreements.values():
             where = "on the nominal plant" if run is None else f"in run {run}"
             yield f"The two witnesses disagree on {key} {where}: {account}."
         if self.found.verdict == PASS:
-            confirmed = counted(len(testimony.runs) - len(testimony.doubted_runs), "run")
-            which = "every run" if len(testimony.runs) == self.found.runs else f"the {confirmed} nearest to the limits"
-            yield f"A second simulation confirmed {which}."
+            nearest = f"the {counted(len(testimony.runs), 'run')} nearest to the limits"
+            which = "every run" if len(testimony.runs) == self.found.runs else nearest
+            more = f", and the limits in time of {len(testimony.looked_at):,} more" if testimony.looked_at else ""
+            yield f"A second simulation checked {which}{more}."
 
     def sentences(self) -> list[str]:
         found = self.found
         claim = self.case.claim
         tally = f"{found.failures:,} of {found.runs:,} runs did not pass"
         if found.undecided:
-            tally += f", of which {found.undecided:,} were not decided"
+            tally += f", of which {found.undecided:,} {'was' if found.undecided == 1 else 'were'} not decided"
         bound = f"at least {_percent(found.lower_bound, math.floor)}"
         if found.verdict == FAIL:
             bound = f"at most {_percent(found.upper_bound, math.ceil)}"
@@ -119,7 +122,7 @@ class CaseView(NamedTuple):
                 str(found.worst_run),
             ]
             how = either(f".replay({self.case.name!r})", shlex.join(command))
-            said.append(f"The worst is run {found.worst_run}, which this repeats: {how}")
+            said.append(f"Run {found.worst_run} is furthest from passing, and this repeats it: {how}")
         return said
 
     def _failing(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
@@ -143,15 +146,18 @@ class CaseView(NamedTuple):
     def standing(self, name: str) -> str:
         """How a requirement fared. It is NOT MET only in a case that does not pass, since a few runs may miss it."""
         failed, undecided = (int(flags.sum()) for flags in self._failing()[name])
+        stability = self.results.by_cell("stability")[self.results.counted]
+        if name == _NOT_UNSTABLE and not failed and (open_ := int(np.sum(~is_stable(stability)))):
+            return f"not decided in {open_:,}, but none ran away"
         if not failed:
-            is_doubted = any(each.requirement == name for each in self.testimony.disagreements)
+            is_doubted = (Stable.key if name == _NOT_UNSTABLE else name) in self.testimony.disagreements
             text = "not decided" if is_doubted else "met"
         elif self.found.verdict == PASS:
             text = f"met in {self.found.runs - failed:,} of {self.found.runs:,}"
         else:
             text = f"not decided in {failed:,}" if failed == undecided else f"NOT MET in {failed - undecided:,}"
         if not math.isnan(worst := self.worst_value(name)):
-            text += f", worst {worst:.4g}"
+            text += f", worst {worst:.4g}{REQUIREMENTS[name].unit or ''}"
         return f"{text} at {self.weakest[name]}" if self.weakest.get(name) else text
 
     def badness(self, name: str) -> tuple[int, float]:
@@ -167,7 +173,8 @@ class CaseView(NamedTuple):
     def worst_value(self, name: str) -> float:
         if name not in REQUIREMENTS or name not in self.results.data or not self.found.runs:
             return math.nan
-        values = self.results.by_cell(name)[self.results.counted]
+        seen = [each.value for each in self.testimony.sightings if each.key == name]
+        values = np.r_[self.results.by_cell(name)[self.results.counted], seen]
         return float((np.fmin if REQUIREMENTS[name].is_minimum else np.fmax).reduce(values))
 
     def limit(self, name: str) -> str:
@@ -176,7 +183,11 @@ class CaseView(NamedTuple):
         return usual.get(name) or sections.limit_text(settings, name)
 
     def notes(self) -> list[str]:
-        return [*self.case.notes, self.results.stored("uncertainty"), *self.results.notes]
+        notes = [*self.case.notes, self.results.stored("uncertainty"), *self.results.notes]
+        simulation = self.case.definition.grid.cells[0].simulation
+        if simulation.controller.frozen() is not simulation.controller and needs_final_loop(simulation.requirements):
+            notes.append("Stability and margins are those of the gains that each run ends with, with learning stopped.")
+        return [*notes, *sighting_notes(self.testimony.sightings)]
 
 
 class VerificationView(View):
@@ -195,9 +206,10 @@ class VerificationView(View):
                     for x, n in each.not_passing().items()
                 },
                 "witness": {
-                    "runs": list(each.testimony.runs),
+                    "runs": each.testimony.runs,
+                    "looked_at": len(each.testimony.looked_at),
                     "doubted": each.testimony.doubted_runs,
-                    "disagreements": [x._asdict() for x in each.testimony.disagreements],
+                    "disagreements": [x._asdict() for x in each.testimony.disagreements.values()],
                 },
             }
             for each in self.cases

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxirl._assembly.build import build
 from jaxirl._assembly.design import design_of
+from jaxirl._assembly.refinement import with_refinement_for
 from jaxirl._base.types import Plain
 from jaxirl._loop.simulation import Simulation
 from jaxirl._plants.disturbance_settings import require_slow_waves
@@ -20,6 +21,8 @@ from jaxirl._verdict.metrics import with_plant
 
 # In standard deviations. Memory for a dead time is set aside for draws as far out as this.
 _FURTHEST_DRAW = 6
+# Resonances are sought at so many corners of the uncertainty. One with two given ends is missed once in 100 times.
+_CORNERS = 16
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,13 +37,10 @@ class Cell:
     def runs(self, start: int, stop: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         return np.arange(start, stop), self.sampler.draw(start, stop)
 
-    def values_of(self, index: int) -> dict[str, np.ndarray]:
-        """What is drawn for one run."""
-        return {name: value[0] for name, value in self.sampler.draw(index, index + 1).items()}
-
     def of_run(self, index: int) -> Simulation:
         """With that run's own plant."""
-        return with_plant(self.simulation, self.values_of(index))
+        drawn = self.sampler.draw(index, index + 1)
+        return with_plant(self.simulation, {name: value[0] for name, value in drawn.items()})
 
     def with_furthest_disturbances(self) -> Simulation:
         """As late and as fast as they are drawn."""
@@ -88,15 +88,19 @@ def _drawn(specification: Specification, runs: int) -> tuple[Simulation, Sampler
         resting = simulation.controller.wiring.operating_input  # A linear plant has none, and needs none.
         signs = fixed_signs(simulation.plant, sampler, resting)
         simulation = dataclasses.replace(simulation, yardstick=dataclasses.replace(simulation.yardstick, signs=signs))
+    simulation = with_refinement_for(simulation, lambda: _rows(sampler.extremes(count=_CORNERS)))
     return with_room_for(simulation, lambda: sampler.extremes(reach=_FURTHEST_DRAW)), sampler
+
+
+def _rows(drawn: dict[str, np.ndarray]) -> list[dict[str, np.ndarray]]:
+    return [dict(zip(drawn, row, strict=True)) for row in zip(*drawn.values(), strict=True)]
 
 
 def with_room_for(simulation: Simulation, values: Callable[[], dict[str, np.ndarray]]) -> Simulation:
     """With memory for the longest dead time that any of some plants has."""
     if not simulation.plant.delay_states or not (drawn := values()):
         return simulation
-    rows = (dict(zip(drawn, row, strict=True)) for row in zip(*drawn.values(), strict=True))
     factors = simulation.change.factors.values() if simulation.change else ()
     growth = max([1, *map(np.max, factors)])
-    plant = simulation.plant.with_room_for(rows, float(simulation.controller.wiring.dt), growth)
+    plant = simulation.plant.with_room_for(_rows(drawn), float(simulation.controller.wiring.dt), growth)
     return dataclasses.replace(simulation, plant=plant)

@@ -30,6 +30,7 @@ from jaxirl._study.marks import with_limits
 from jaxirl._study.payoff import MORE_ERROR
 from jaxirl._study.stamp import stamp
 from jaxirl._study.witness.confirming import doubts_about, with_doubts
+from jaxirl._study.witness.second_look import sighting_notes
 from jaxirl._study.witness.subjects import Subjects
 from jaxirl._verdict.advice import advice
 from jaxirl._verdict.cause import Cause
@@ -91,7 +92,8 @@ def run_in_full(simulation: Simulation, index: int, labels: Labels, witnessed: b
     record, gain = run_record(simulation, judged, metrics, values, final, labels)
     if witnessed and record.requirements:
         subject = Subjects(simulation, np.array([index]), {})
-        record = with_doubts(record, doubts_about(subject, metrics, final, labels, signing_off=False))
+        doubts, sightings = doubts_about(subject, metrics, final, labels, signing_off=False)
+        record = with_doubts(record, doubts).with_facts(notes=sighting_notes(sightings))
     data = _dataset(simulation, judged.trace)
     if gain is not None:
         data = data.assign_coords(frequency=("frequency", gain.frequencies, {"units": "rad/s"}))
@@ -127,7 +129,7 @@ def explained_run(specification: Specification, simulation: Simulation, index: i
         baseline=name,
         law=specification.settings.law,
         choices=design.choices,
-        notes=[*nominal_notes(specification), *engine_notes([record.engine])],
+        notes=[*record.notes, *nominal_notes(specification), *engine_notes([record.engine])],
         advice=[],
     )
     if diagnosis.account:

@@ -17,12 +17,12 @@ _SHOWN_ANGLES = np.geomspace(1e-4, np.pi, 240)
 
 @np.errstate(all="ignore")
 def required_margins(loop: FinalLoop, stability: np.ndarray) -> dict[str, np.ndarray]:
-    """The value of each required margin in a batch, on the worse plant. It is NaN if stability is not decided."""
+    """The value of each required margin in a batch, in the worst condition. It is NaN if stability is not decided."""
     required = loop.requirements.of_kind(MarginRequirement)
     values = {each.key: np.where(is_unstable(stability), each.when_unstable, np.nan) for each in required}
     if not required or not len(stable := np.flatnonzero(is_stable(stability))):
         return values
-    for linear, dt in (each.truest for each in loop.each_plant):
+    for linear, dt in (each.truest for each in loop.conditions):
         for rows, analysis in analyses(linear.open_loops().take(stable), dt[stable], loop.requirements.at_measurements):
             for each in required:
                 worse = np.fmin if each.is_minimum else np.fmax

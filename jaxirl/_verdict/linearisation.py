@@ -19,11 +19,10 @@ from jaxirl._loop.states import signals
 from jaxirl._loop.trace import Trace, World
 from jaxirl._plants.dynamics import Dynamics
 from jaxirl._plants.imperfections import Channel, Imperfections
+from jaxirl._requirements.protocol import needs_final_loop
 from jaxirl._verdict.rest import come_to_rest
 
 _NOT_SIGNALS = ("weights", "memory", "model_experience")
-# A controller that stands for a continuous one is also judged at a sample time this many times as short.
-REFINEMENT = 32
 
 
 class Linearisation(eqx.Module):
@@ -58,8 +57,9 @@ class FinalLoop(eqx.Module):
         refined: the same loop sampled far faster, if its controller stands for a continuous one.
         at_start: the same loop at the operating point, if it is not linear.
         still, limited, runs_away: as in `Rest`. A loop that is linear throughout needs no such trial.
-        sample, world: the sample that the loop is held at, and the state at which it is linearised.
-        before_change: the loop as it was when the plant changed, if it does.
+        sample, reference, world: the sample and the reference that it is held at, and the state where it is linearised.
+        others: the same loop before the plant changed, or at other levels of the reference.
+        when: in words, if it is one of those.
     """
 
     sampled: Linearisation
@@ -69,13 +69,16 @@ class FinalLoop(eqx.Module):
     limited: Bool[Array, ""] | None
     runs_away: Bool[Array, ""] | None
     sample: Int[Array, ""]
+    reference: Float[Array, " q"]
     world: World
     dt: Float[Array, ""]
     requirements: Requirements
     steps: int = eqx.field(static=True)
+    refinement: int = eqx.field(static=True)
     linear_controller: bool = eqx.field(static=True)
     varies_with_time: bool = eqx.field(static=True)
-    before_change: "FinalLoop | None" = None
+    when: str = eqx.field(static=True)
+    others: "tuple[FinalLoop, ...]" = ()
 
     @property
     def is_linear(self) -> bool:
@@ -84,12 +87,12 @@ class FinalLoop(eqx.Module):
     @property
     def truest(self) -> tuple[Linearisation, Array]:
         """The loop to take margins of, and its sample time."""
-        return (self.sampled, self.dt) if self.refined is None else (self.refined, self.dt / REFINEMENT)
+        return (self.sampled, self.dt) if self.refined is None else (self.refined, self.dt / self.refinement)
 
     @property
-    def each_plant(self) -> "list[FinalLoop]":
-        """Itself, and then the loop before any change."""
-        return [self] if self.before_change is None else [self, self.before_change]
+    def conditions(self) -> "list[FinalLoop]":
+        """Itself, and then the others. The worst of them counts."""
+        return [self, *self.others]
 
 
 class _Opened(Imperfections):
@@ -109,21 +112,34 @@ def final_loop(simulation: Simulation, trace: Trace) -> FinalLoop:
 
     If the plant changes, the trace must have kept the world before that.
     """
-    last = _loop_at(simulation, trace, jnp.asarray(simulation.steps - 1, jnp.int32), trace.final)
-    if simulation.change is None:
-        return last
-    assert trace.before_change is not None
-    return dataclasses.replace(last, before_change=_loop_at(simulation, trace, *trace.before_change))
+    last = jnp.asarray(simulation.steps - 1, jnp.int32)
+    others = []
+    if simulation.change is not None:
+        assert trace.before_change is not None
+        others.append(_loop_at(simulation, trace, *trace.before_change, when=" before the change"))
+    reference = simulation.reference
+    visits_levels = reference.kind not in ("step", "ramp")
+    if visits_levels and needs_final_loop(simulation.requirements) and not is_linear(simulation):
+        extent = reference.extent(simulation.controller.wiring.dt, simulation.steps, reference.offset[None])
+        for name, level in {"lowest": extent.lowest, "highest": extent.highest}.items():
+            others.append(_loop_at(simulation, trace, last, trace.final, level, f" at the {name} reference"))
+    return dataclasses.replace(_loop_at(simulation, trace, last, trace.final), others=tuple(others))
 
 
-def _loop_at(simulation: Simulation, trace: Trace, sample: Array, world: World) -> FinalLoop:
+def _loop_at(
+    simulation: Simulation, trace: Trace, sample: Array, world: World, reference: Array = None, when: str = ""
+) -> FinalLoop:
+    """The loop as it is at one sample, from the world after that sample. By default it has that sample's reference."""
+    if reference is None:
+        dt = simulation.controller.wiring.dt
+        reference = simulation.reference.sample(sample.astype(dt.dtype)[None] * dt)[0]
     trial: tuple[Array, Array, Array] = (None, None, None)
     if not is_linear(simulation) or simulation.controller.wiring.limits.active:
-        rest = come_to_rest(simulation, trace, sample, world)
+        rest = come_to_rest(simulation, trace, sample, world, reference)
         world = rest.world
         trial = (rest.still, rest.limited, rest.runs_away)
 
-    simulation, world = in_float64((simulation, world))
+    simulation, world, reference = in_float64((simulation, world, reference))
     controller = simulation.controller
     time = sample.astype(jnp.float64) * controller.wiring.dt
     loop = ClosedLoop.held_at(simulation, sample)
@@ -136,22 +152,26 @@ def _loop_at(simulation: Simulation, trace: Trace, sample: Array, world: World) 
         reference = pick(y, controller.wiring.tracked) if reference is None else reference
         return plant.tangent(time, x, world.u), *controller.linear(world.controller, y, reference)
 
-    tangent, policy, state = near(world, simulation.reference.sample(time[None])[0])
-    faster = policy.refined(REFINEMENT)
+    tangent, policy, state = near(world, reference)
+    faster = policy.refined(simulation.refinement)
+    at_start = None
+    if not is_linear(simulation):
+        at_start = _linearised(simulation, *near(ClosedLoop.prepare(simulation, 0).start(), None))
     return FinalLoop(
         _linearised(simulation, tangent, policy, state),
         None if faster is None else _linearised(simulation, tangent, faster, state),
-        None
-        if is_linear(simulation)
-        else _linearised(simulation, *near(ClosedLoop.prepare(simulation, 0).start(), None)),
+        at_start,
         *trial,
         sample,
+        reference,
         world,
         policy.wiring.dt,
         simulation.requirements,
         simulation.steps,
+        simulation.refinement,
         controller.is_linear,
         simulation.plant.varies_with_time or controller.varies_with_time,
+        when,
     )
 
 

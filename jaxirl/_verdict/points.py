@@ -12,22 +12,21 @@ from jaxirl._verdict.record import MarginsRecord, PointRecord
 
 
 class Points:
-    """The margins at every point of one stable loop, on each of its plants."""
+    """The margins at every point of one stable loop, in each of its conditions."""
 
     @np.errstate(all="ignore")
     def __init__(self, final: FinalLoop, labels: Labels) -> None:
         self.analyses = []
         self.records = []
-        for each in final.each_plant:
+        for each in final.conditions:
             linear, dt = each.truest
             analysis = LoopAnalysis(linear.open_loops(), dt, final.requirements.at_measurements)
             inputs = labels.at("inputs", range(analysis.responses.inputs))
             measurements = labels.at("outputs", analysis.responses.measurements.tolist())
-            when = "" if each is final else " before the change"
             for point, label in enumerate([*inputs, *measurements]):
                 kind = "input" if point < len(inputs) else "measurement"
                 margins = dataclasses.asdict(analysis.of_first([point]))
-                self.records.append(PointRecord(name=label.name + when, kind=kind, **margins))
+                self.records.append(PointRecord(name=label.name + each.when, kind=kind, **margins))
             self.analyses.append(analysis)
 
     def _weakest(self, values: list[np.ndarray], is_minimum: bool = True) -> str:
@@ -44,7 +43,7 @@ class Points:
         worst = (np.min if requirement.is_minimum else np.max)([requirement.measured(x) for x in self.analyses])
         if np.isclose(np.hstack(at_each), worst, 1e-3).any():
             return self._weakest(at_each, requirement.is_minimum)
-        return "all channels together"
+        return "all points together"
 
     @np.errstate(all="ignore")
     def margins(self) -> MarginsRecord:

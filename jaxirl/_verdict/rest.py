@@ -35,11 +35,10 @@ class Rest(eqx.Module):
     runs_away: Bool[Array, ""]
 
 
-def come_to_rest(simulation: Simulation, trace: Trace, sample: Array, start: World) -> Rest:
+def come_to_rest(simulation: Simulation, trace: Trace, sample: Array, start: World, reference: Array) -> Rest:
     """The trial of the loop as it is at one sample of a run, from the world after that sample."""
     loop = ClosedLoop.held_at(simulation, sample)
     wiring = simulation.controller.wiring
-    reference = simulation.reference.sample(sample.astype(wiring.dt.dtype)[None] * wiring.dt)[0]
 
     def step(carry: tuple, _: None) -> tuple[tuple, None]:
         world, previous, highest, lowest, limited = carry

@@ -9,7 +9,7 @@ from jaxirl._design.characteristic import outermost_poles
 from jaxirl._design.open_loops import OpenLoops
 from jaxirl._design.poles import ON_CIRCLE, ROUNDING, eigenvalues, turns_on_circle
 from jaxirl._plants.system import normalised
-from jaxirl._verdict.linearisation import REFINEMENT, FinalLoop, Linearisation
+from jaxirl._verdict.linearisation import FinalLoop, Linearisation
 from jaxirl._verdict.radii import spectra
 
 
@@ -132,8 +132,8 @@ def slowest_time_constants(loop: FinalLoop, radius: np.ndarray) -> np.ndarray:
 
 
 def decide(loop: FinalLoop, bounded: np.ndarray, simulated: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The spectral radius and the `Stability` of each run of a batch. If the plant changes, the worse one counts."""
-    radii, kinds = np.array([_decide_one(each, bounded, simulated) for each in loop.each_plant]).transpose(1, 0, 2)
+    """The spectral radius and the `Stability` of each run of a batch. The worst of its conditions counts."""
+    radii, kinds = np.array([_decide_one(each, bounded, simulated) for each in loop.conditions]).transpose(1, 0, 2)
     badness = np.select([is_unstable(kinds), ~is_stable(kinds)], [3, 2], kinds)
     return np.fmax.reduce(radii), np.choose(badness.argmax(axis=0), kinds).astype(np.int8)
 
@@ -144,7 +144,7 @@ def _decide_one(loop: FinalLoop, bounded: np.ndarray, simulated: np.ndarray) -> 
     if loop.refined is not None:
         faster = _radii(loop.refined.open_loops())[0]
         with np.errstate(over="ignore"):
-            radius = np.where(faster <= 1 + ROUNDING, radius, np.maximum(radius, faster**REFINEMENT))
+            radius = np.where(faster <= 1 + ROUNDING, radius, np.maximum(radius, faster**loop.refinement))
 
     # The slack is on the growth over the whole run, and so is the same rate in time at any sample time.
     grows = radius > 1 + max(ON_CIRCLE / loop.steps, ROUNDING)

@@ -51,7 +51,7 @@ def test_channels_that_change_together_have_the_published_disk_margin():
     scenario = {"plant": {"A": [[0, 4], [-4, 0]], "B": np.eye(2), "C": C}, "controller": {"K": np.eye(2)}}
     run = jaxirl.run(scenario, disk_margin=0.5)
     assert [run.margins["multiloop"], run.margins["disk"]] == pytest.approx([1 / np.hypot(4, 0.5), 2], rel=0.01)
-    assert "all channels together" in str(run) and not run.meets and jaxirl.run(scenario, disk_margin=0.23).meets
+    assert "all points together" in str(run) and not run.meets and jaxirl.run(scenario, disk_margin=0.23).meets
 
 
 @pytest.mark.parametrize("channels", [3, 5])

@@ -6,7 +6,6 @@ from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import PyTree
 
 from jaxirl._base.errors import InputError
@@ -72,9 +71,8 @@ class FixedController(GivenController):
     def refined(self, times: int) -> Self | None:
         return self.every(self.wiring.dt / times) if self.continuous else None
 
-    @property
-    def fastest_pole(self) -> float:
-        return float(np.abs(self.unsampled().poles()).max(initial=0)) if self.continuous else 0.0
+    def continuous_form(self) -> System | None:
+        return self.unsampled() if self.continuous else None
 
     @abc.abstractmethod
     def unsampled(self) -> System:

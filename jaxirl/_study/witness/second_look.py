@@ -2,8 +2,9 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import Executor
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import PyTree
@@ -16,8 +17,9 @@ from jaxirl._loop.simulation import Simulation
 from jaxirl._requirements.protocol import SignalRequirement
 from jaxirl._study.layouts import tile_size
 from jaxirl._study.witness.subjects import Doubt, Subjects
-from jaxirl._verdict.judgement import findings, judge, signal_values
-from jaxirl._verdict.metrics import for_the_engine, with_plant
+from jaxirl._verdict.judgement import findings, judge, shortfall_of, signal_values
+from jaxirl._verdict.metrics import SHORTFALL_OF, Metrics, for_the_engine, with_plant
+from jaxirl._verdict.stability import is_unstable
 
 TRACKING = "tracking"
 # A pole has settled to a thousandth in the first number of time constants. After the second, 95% of its motion is seen.
@@ -34,11 +36,30 @@ _PARTS = (37, 67, 127, 257, 509)
 _CONTROLLER_TURN = 0.02
 # The reference is tabulated at every look, which bounds their number in a run.
 _MOST_LOOKS = 5e7
+# A value that is still within its limit is told of if it is worse by this share, and by this share of the limit.
+_WORSE = 0.02
+
+
+class Sighting(NamedTuple):
+    """A value that is within its limit, but clearly worse than the first verdict has it."""
+
+    key: str
+    shortfall: float
+    value: float
+    finding: str
+
+
+class _Repeat(NamedTuple):
+    """One way to run the subjects again, with so many looks in each sample."""
+
+    subjects: Subjects
+    parts: int | None
+    words: list[str]
 
 
 @dataclasses.dataclass(frozen=True)
 class _Look:
-    """One run's values, and whether it misses each requirement on signals and tracking."""
+    """One run's verdict on each limit in time: whether it is missed, its values and its shortfall."""
 
     parts: int | None
 
@@ -49,7 +70,9 @@ class _Look:
         each = findings(simulation, judged)
         missed = {key: finding.missed for key, finding in each.items() if key}
         missed[TRACKING] = ~judged.tracks & each[""].missed
-        return missed, signal_values(simulation, judged) | {TRACKING: judged.error_ratio}
+        required = simulation.requirements.of_kind(SignalRequirement)
+        shortfalls = {x.key: shortfall_of(x, simulation, judged).max() for x in required}
+        return missed, signal_values(simulation, judged) | {TRACKING: judged.error_ratio}, shortfalls
 
 
 def _can_run_on(simulation: Simulation) -> bool:
@@ -71,53 +94,86 @@ def _parts(subjects: Subjects) -> int | None:
     return next((x for x in affordable if x * _TURN >= fastest * subjects.dt), max(affordable, default=None))
 
 
-def second_look(
-    pool: Executor, subjects: Subjects, met: Mapping[str, np.ndarray], time_constants: np.ndarray, may_run_on: bool
-) -> list[Doubt]:
-    """`met` says for each run which limits the first verdict has as met. Time constants are in samples, or NaN."""
-    if not any(flags.any() for flags in met.values()):
-        return []
+def _refinement_wanted(subjects: Subjects) -> float:
+    """For a continuous controller's fastest pole, and for the rows of a table that are closer than the samples."""
     simulation = subjects.simulation
-    # Noise has no largest value, so in a longer run it would pass any limit.
-    quiet = subjects._replace(
-        simulation=dataclasses.replace(simulation, imperfections=simulation.imperfections.quiet())
-    )
+    if (controller := simulation.controller.continuous_form()) is None:
+        return 1
+    tables = [x.time for x in (simulation.reference, *simulation.imperfections.disturbances) if x.time is not None]
+    briefest = min((np.min(time[2:] - time[:-2], initial=np.inf) for time in tables), default=np.inf)
+    return subjects.dt * max(np.abs(controller.poles()).max(initial=0) / _CONTROLLER_TURN, 2 / briefest)
+
+
+def _repeats(subjects: Subjects, time_constants: np.ndarray, may_run_on: bool) -> list[_Repeat]:
+    simulation = subjects.simulation
     steps = simulation.steps
+    # Noise has no largest value, so in a longer run it would pass any limit.
+    imperfections = simulation.imperfections.quiet()
+    quiet = subjects._replace(simulation=dataclasses.replace(simulation, imperfections=imperfections))
     runs_on = may_run_on and _can_run_on(simulation)
     closely = quiet.lasting(_LONGER * steps) if runs_on else quiet
-    times = closely.possible_refinement(math.ceil(simulation.controller.fastest_pole * subjects.dt / _CONTROLLER_TURN))
+    times = closely.possible_refinement(math.ceil(_refinement_wanted(subjects)))
     closely = closely.refined(times)
-    how = [f"with the continuous controller sampled {times} times as fast"] if times > 1 else []
-    doubts = list(_missed(pool, closely, _parts(closely), met, [*how, "looking more finely between the samples"]))
-    if not runs_on:
-        return doubts
-
-    needed = steps + np.where(np.isnan(time_constants), _LONGER_IF_UNKNOWN * steps, _SETTLING * time_constants)
-    if needed.max() > _LONGER * steps:
+    words = [f"with the continuous controller sampled {times} times as fast"] if times > 1 else []
+    repeats = [_Repeat(closely, _parts(closely), [*words, "looking more finely between the samples"])]
+    waits = np.nan_to_num(_SETTLING * time_constants, nan=_LONGER_IF_UNKNOWN * steps)
+    needed = steps + waits.max()
+    if runs_on and needed > _LONGER * steps:
         # A power of two, so that like loops share a compilation.
-        longest = min(steps * 2 ** math.ceil(math.log2(needed.max() / steps)), subjects.most_steps)
-        doubts += _missed(pool, quiet.lasting(longest), None, met, [])
-        for row in np.flatnonzero(_LEAST_SETTLING * time_constants > longest).tolist():
+        longest = min(steps * 2 ** math.ceil(math.log2(needed / steps)), subjects.most_steps)
+        repeats.append(_Repeat(quiet.lasting(longest), None, []))
+    return repeats
+
+
+def work_of_a_second_look(subjects: Subjects, time_constants: np.ndarray) -> float:
+    """About how many numbers it touches for each run."""
+    return sum(each.subjects.work(each.parts or 0) for each in _repeats(subjects, time_constants, True))
+
+
+def second_look(
+    pool: Executor, subjects: Subjects, metrics: Metrics, met: Mapping[str, np.ndarray], time_constants: np.ndarray
+) -> tuple[list[Doubt], list[Sighting]]:
+    """`met` says for each run which limits its `metrics` have as met. Time constants are in samples, or NaN."""
+    if not any(flags.any() for flags in met.values()):
+        return [], []
+    # A run that is known to be unstable says so, and would pass every limit in the end.
+    may_run_on = not is_unstable(metrics["stability"]).any()
+    repeats = _repeats(subjects, time_constants, may_run_on)
+    seen = [each for repeat in repeats for each in _seen(pool, repeat, metrics, met)]
+    doubts = [each for each in seen if isinstance(each, Doubt)]
+    if len(repeats) > 1:
+        for row in np.flatnonzero(_LEAST_SETTLING * time_constants > repeats[-1].subjects.simulation.steps).tolist():
             finding = (
                 f"its slowest pole has a time constant of {time_constants[row] * subjects.dt:.3g} s, which is too many "
                 "samples to wait for. Raise simulation.dt, or take that mode out of the plant"
             )
             doubts += [Doubt(row, key, finding) for key, flags in met.items() if flags[row]]
-    return doubts
+    return doubts, [each for each in seen if isinstance(each, Sighting)]
 
 
-def _missed(
-    pool: Executor, subjects: Subjects, parts: int | None, met: Mapping[str, np.ndarray], how: list[str]
-) -> Iterator[Doubt]:
+def _seen(
+    pool: Executor, repeat: _Repeat, metrics: Metrics, met: Mapping[str, np.ndarray]
+) -> Iterator[Doubt | Sighting]:
+    subjects, parts, words = repeat
     simulation = subjects.simulation
     tile = tile_size(simulation, len(subjects.indices))
-    missed, values = running.submit(pool, _Look(parts), simulation, subjects.batch.runs, tile).wait()
-    way = ", ".join([f"in a run with simulation.duration = {simulation.steps * subjects.dt:.4g} s", *how])
-    required = {each.key: each for each in simulation.requirements.of_kind(SignalRequirement)}
-    for key, flags in met.items():
-        for row in np.flatnonzero(flags & missed[key]).tolist():
-            if key == TRACKING:
-                value = f"{values[key][row].max():.3g} times the error that is allowed"
-            else:
-                value = f"{required[key].worst(values[key][row])[1]:.4g}{required[key].unit or ''}"
-            yield Doubt(row, key, f"{way}, it has {value}")
+    missed, values, shortfalls = running.submit(pool, _Look(parts), simulation, subjects.batch.runs, tile).wait()
+    way = ", ".join([f"in a run with simulation.duration = {simulation.steps * subjects.dt:.4g} s", *words])
+    for row in np.flatnonzero(met.get(TRACKING, False) & missed[TRACKING]).tolist():
+        yield Doubt(row, TRACKING, f"{way}, it has {values[TRACKING][row].max():.3g} times the error that is allowed")
+    for each in simulation.requirements.of_kind(SignalRequirement):
+        key = each.key
+        is_worse = met[key] & ~missed[key] & (shortfalls[key] > (1 + _WORSE) * metrics[SHORTFALL_OF + key] + _WORSE)
+        if each.is_metric:
+            is_worse &= values[key].max(axis=1) > (1 + _WORSE) * metrics[key]
+        worst = [int(np.argmax(np.where(is_worse, shortfalls[key], 0)))] if is_worse.any() else []
+        for row in [*np.flatnonzero(met[key] & missed[key]).tolist(), *worst]:
+            value = each.worst(values[key][row])[1]
+            finding = f"{way}, it has {value:.4g}{each.unit or ''}"
+            yield Doubt(row, key, finding) if missed[key][row] else Sighting(key, shortfalls[key][row], value, finding)
+
+
+def sighting_notes(sightings: Iterable[Sighting]) -> list[str]:
+    """On the worst of each requirement."""
+    worst = {each.key: each for each in sorted(sightings, key=lambda each: each.shortfall)}
+    return [f"{key} is nearer to its limit than the samples of the run show: {x.finding}." for key, x in worst.items()]

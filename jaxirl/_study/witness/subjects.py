@@ -16,6 +16,9 @@ from jaxirl._study.layouts import work_per_step
 
 # In numbers touched, as `work_per_step` counts them. One simulation of a run may take a few seconds.
 _MOST_WORK = 4e9
+# Any step touches about so many numbers, and each look within it so many beside the state.
+_LEAST_WORK = 100
+_LOOK_WORK = 10
 # A step of a solver touches its numbers about so many times.
 _SOLVER_COST = 30
 # Memory for more samples of delay than this takes seconds to compile.
@@ -53,9 +56,14 @@ class Subjects(NamedTuple):
     @property
     def most_steps(self) -> int:
         """How many samples one simulation may have. That is never under four times as many as the run."""
+        steps = self.simulation.steps
+        return max(int(min(steps * _MOST_WORK / self.work(), limits.STEPS / 4)), 4 * steps)
+
+    def work(self, looks: int = 0) -> float:
+        """About how many numbers one run touches, with so many looks at its signals in each sample."""
         simulation = self.simulation
-        work = (work_per_step(simulation) + 100) * (_SOLVER_COST if simulation.plant.has_solver else 1)
-        return max(int(min(_MOST_WORK / work, limits.STEPS / 4)), 4 * simulation.steps)
+        step = work_per_step(simulation) + _LEAST_WORK + looks * (len(simulation.plant.x0) + _LOOK_WORK)
+        return simulation.steps * step * (_SOLVER_COST if simulation.plant.has_solver else 1)
 
     def take(self, rows: np.ndarray) -> Self:
         return self._replace(indices=self.indices[rows], values=jax.tree.map(lambda x: x[rows], self.values))
@@ -71,7 +79,7 @@ class Subjects(NamedTuple):
     def possible_refinement(self, wanted: float) -> int:
         """How many times as fast the controller can be sampled, up to `wanted`. It is 1 unless that is continuous."""
         simulation = self.simulation
-        if simulation.controller.refined(1) is None:
+        if simulation.controller.continuous_form() is None:
             return 1
         imperfections = simulation.imperfections
         taps = simulation.plant.delay_states + imperfections.sensor.taps + imperfections.actuator.taps

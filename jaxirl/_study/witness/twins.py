@@ -6,6 +6,7 @@ frequency alike. So a phase margin is tried without knowing the frequency at whi
 If no factor is complex, the third copy is left out.
 """
 
+import dataclasses
 import math
 from typing import NamedTuple
 
@@ -101,25 +102,31 @@ def _perturbed(trial: Trial, points: slice, signals: Array, pulse: Array, memory
     return signals[0] + jnp.stack(deviations), memory
 
 
-@jax.default_matmul_precision("highest")
-def go_on(simulation: Simulation, given: tuple[Trial, Progress]) -> tuple[Progress, Float[Array, "chunk points"]]:
-    """A trial after a further chunk of samples, and the deviation that came round to each point in each of them."""
-    trial, progress = given
-    loop = ClosedLoop.held_at(for_the_engine(with_plant(simulation, trial.values)), trial.held_at)
-    controller = loop.simulation.controller
-    m = controller.wiring.model.inputs
+@dataclasses.dataclass(frozen=True)
+class GoOn:
+    """Takes a trial through a further chunk of samples, with the controller's learning on or stopped."""
 
-    def step(before: Progress, _: None) -> tuple[Progress, Array]:
-        worlds, sample, pulse, memory = before
-        sensed = jax.vmap(loop.sense, (0, None))(worlds, sample)
-        measured, at_outputs = _perturbed(trial, slice(m, None), sensed.measured, pulse, memory[1])
-        states, action = jax.vmap(controller.step, (0, 0, None, None))(
-            worlds.controller, measured, trial.reference, sample
-        )
-        u, at_inputs = _perturbed(trial, slice(m), action.u, pulse, memory[0])
-        worlds = jax.vmap(loop.actuate, (0, None, 0, 0, 0))(worlds, sample, sensed, states, action._replace(u=u))[0]
-        returned = jnp.concatenate([action.u, sensed.measured], axis=1)
-        after = Progress(worlds, sample + 1, pulse * trial.fading, jnp.stack([at_inputs, at_outputs]))
-        return after, returned[1] - returned[0]
+    learning: bool
 
-    return jax.lax.scan(step, progress, length=CHUNK)
+    @jax.default_matmul_precision("highest")
+    def __call__(self, simulation: Simulation, given: tuple[Trial, Progress]) -> tuple[Progress, Array]:
+        """Also gives the deviation that came round to each point in each of those samples."""
+        trial, progress = given
+        loop = ClosedLoop.held_at(for_the_engine(with_plant(simulation, trial.values)), trial.held_at, self.learning)
+        controller = loop.simulation.controller
+        m = controller.wiring.model.inputs
+
+        def step(before: Progress, _: None) -> tuple[Progress, Array]:
+            worlds, sample, pulse, memory = before
+            sensed = jax.vmap(loop.sense, (0, None))(worlds, sample)
+            measured, at_outputs = _perturbed(trial, slice(m, None), sensed.measured, pulse, memory[1])
+            states, action = jax.vmap(controller.step, (0, 0, None, None))(
+                worlds.controller, measured, trial.reference, sample
+            )
+            u, at_inputs = _perturbed(trial, slice(m), action.u, pulse, memory[0])
+            worlds = jax.vmap(loop.actuate, (0, None, 0, 0, 0))(worlds, sample, sensed, states, action._replace(u=u))[0]
+            returned = jnp.concatenate([action.u, sensed.measured], axis=1)
+            after = Progress(worlds, sample + 1, pulse * trial.fading, jnp.stack([at_inputs, at_outputs]))
+            return after, returned[1] - returned[0]
+
+        return jax.lax.scan(step, progress, length=CHUNK)

@@ -1,6 +1,7 @@
 """Confirm stability and margins: perturb the simulated loop as far as is required, and see a small upset die away."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Iterator, Mapping
 from concurrent.futures import Executor
@@ -8,18 +9,17 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
 
 from jaxirl._base.numerics import in_precision
 from jaxirl._engine import running
 from jaxirl._loop.requirements import Requirements
 from jaxirl._loop.simulation import Simulation
-from jaxirl._plants import reference_settings
 from jaxirl._requirements.margins import Stable
 from jaxirl._requirements.protocol import MarginRequirement, Perturbation
 from jaxirl._scenario.labels import Labels
 from jaxirl._study.layouts import tile_size
 from jaxirl._study.witness import twins
+from jaxirl._study.witness.envelopes import NOISE, Envelopes, keeps_growing
 from jaxirl._study.witness.subjects import Doubt, Subjects
 from jaxirl._study.witness.twins import CHUNK, SECTIONS, Progress, Trial
 from jaxirl._verdict.linearisation import FinalLoop
@@ -32,21 +32,12 @@ _SHARES = (0.32, 0.63, 0.95)
 _LINEAR_UPSET = 1.0
 _SMALL_UPSET = 1e-5
 _SOLVED_UPSET = 1e-3
-# Motion is only numerical noise under this share of the upset, and under these shares of a signal's own level: a
-# thousand roundings, or the solver's usual tolerance.
-_NOISE = 1e-6
+# Motion is only numerical noise under these shares of a signal's level: a thousand roundings, or a solver's tolerance.
 _ROUNDING = 2e-13
 _SOLVER_ERROR = 1e-8
-# An upset has died away at this share of its peak, and has run away at this multiple of its early size.
-_GONE = 1e-3
-_RUNAWAY = 100
 # A trial that is not decided sooner lasts so many runs, and so many of the slowest time constants.
 _RUNS = 32
 _TIME_CONSTANTS = 16
-# It then passes if the upset is shrinking by this factor from one quarter of the trial to the next.
-_SHRINKING = 0.99
-# It passes too if what is left is small, and has grown by less than this factor, as noise may.
-_NOISE_VARIES = 3
 # What is cut off a response for its spectrum may change the sensitivity by this much.
 _TAIL = 1e-3
 
@@ -55,12 +46,12 @@ class _Attempt(NamedTuple):
     """What one trial is for.
 
     Attributes:
-        plant: its place in `FinalLoop.each_plant`.
+        condition: its place in `FinalLoop.conditions`.
         point: where the loop is perturbed, or, if it is not, the only point that is upset. None upsets all.
     """
 
     row: int
-    plant: int
+    condition: int
     key: str
     point: int | None = None
     perturbation: Perturbation | None = None
@@ -70,60 +61,24 @@ class _Attempt(NamedTuple):
         return self.point is not None and self.perturbation is None
 
 
-class _Envelopes:
-    """The extremes of the deviations of some trials in each chunk, as shares of the upset."""
-
-    def __init__(self, trials: int, noise: Float[np.ndarray, " signals"]) -> None:
-        self._shape = trials, len(noise)
-        self._noise = noise
-        self._lows: list[np.ndarray] = []
-        self._highs: list[np.ndarray] = []
-
-    def add(self, rows: np.ndarray, deviations: Float[np.ndarray, "trials chunk signals"]) -> None:
-        along_time = np.ascontiguousarray(deviations.transpose(0, 2, 1))
-        for kept, extremes in ((self._lows, along_time.min(axis=2)), (self._highs, along_time.max(axis=2))):
-            kept.append(np.zeros(self._shape))
-            kept[-1][rows] = extremes
-
-    def _swing(self, chunks: slice) -> np.ndarray:
-        """A swing and not a size, since an integrator that feeds nothing back may keep an offset."""
-        return np.max(self._highs[chunks], axis=0) - np.min(self._lows[chunks], axis=0)
-
-    def outcomes(self, is_last: bool) -> tuple[Bool[np.ndarray, " trials"], Bool[np.ndarray, " trials"]]:
-        """Which trials have died away, and which will not."""
-        quarter = max(len(self._lows) // 4, 1)
-        late = self._swing(slice(-quarter, None))
-        earlier = self._swing(slice(-2 * quarter, -quarter))
-        peak = self._swing(slice(None))
-        small = late <= _GONE * peak
-        gone = (late <= self._noise) | (small & (late <= earlier))
-        if is_last:
-            # A signal that the upset hardly reaches has only the noise of the others, which comes and goes.
-            small |= late <= _NOISE * peak.max(axis=1, keepdims=True)
-            gone |= (late <= _SHRINKING * earlier) | (small & (late <= _NOISE_VARIES * earlier))
-            return gone.all(axis=1), ~gone.all(axis=1)
-        first = np.maximum(self._swing(slice(quarter)).max(axis=1), 1)
-        return gone.all(axis=1), ~(late.max(axis=1) <= _RUNAWAY * first)
-
-
-def _upset_and_noise(simulation: Simulation, loop: FinalLoop) -> tuple[np.ndarray, np.ndarray]:
+def _upset_and_noise(simulation: Simulation, loop: FinalLoop, learning: bool) -> tuple[np.ndarray, np.ndarray]:
     """For each input and output, the size of the upset that it is given, and of motion that is only numerical."""
     assert simulation.yardstick is not None
     wiring = simulation.controller.wiring
     has_solver = simulation.plant.has_solver
-    share = _LINEAR_UPSET if loop.is_linear and not wiring.limits.active else _SMALL_UPSET
+    share = _LINEAR_UPSET if loop.is_linear and not (wiring.limits.active or learning) else _SMALL_UPSET
     upset = (_SOLVED_UPSET if has_solver else share) * np.asarray(simulation.yardstick.signal_sizes, float)
     levels = np.zeros(len(upset))
     levels[: wiring.model.inputs] = np.nanmax(np.abs(loop.world.u[:, : wiring.model.inputs]), axis=0)
-    references = reference_settings.sampled(simulation.reference, np.asarray(simulation.steps * wiring.dt)[None])
-    levels[wiring.model.inputs + np.array(wiring.tracked)] = np.abs(references[0])
-    return upset, np.fmax(_NOISE * upset, (_SOLVER_ERROR if has_solver else _ROUNDING) * levels)
+    levels[wiring.model.inputs + np.array(wiring.tracked)] = np.abs(loop.reference).max(axis=0)
+    return upset, np.fmax(NOISE * upset, (_SOLVER_ERROR if has_solver else _ROUNDING) * levels)
 
 
 class UpsetTrials:
-    """All the trials of some runs whose loops the analysis has as stable."""
+    """The trials of the final loops of some runs, with their learning stopped or going on."""
 
-    def __init__(self, subjects: Subjects, loop: FinalLoop, labels: Labels) -> None:
+    def __init__(self, subjects: Subjects, loop: FinalLoop, labels: Labels, learning: bool = False) -> None:
+        self.learning = learning
         self.subjects = subjects
         self.loop = loop
         simulation = subjects.simulation
@@ -134,7 +89,7 @@ class UpsetTrials:
         is_single = self.m == p == 1  # Its measurement is then the same point as its input.
         self.points = self.m + (p if simulation.requirements.at_measurements and not is_single else 0)
         self.watched = [*range(self.m), *(self.m + output for output in wiring.tracked)]
-        self.upset, self.noise = _upset_and_noise(simulation, loop)
+        self.upset, self.noise = _upset_and_noise(simulation, loop, learning)
         self.fading = twins.fading_for(simulation.steps)
         self.required = simulation.requirements.of_kind(MarginRequirement)
 
@@ -147,8 +102,8 @@ class UpsetTrials:
         doubts = [
             Doubt(x.row, x.key, self._words(x)) for x, has_died in zip(attempts, died, strict=True) if not has_died
         ]
-        for row, plant in dict.fromkeys((x.row, x.plant) for x in attempts if x.is_recorded):
-            own = [i for i, x in enumerate(attempts) if x.is_recorded and (x.row, x.plant) == (row, plant)]
+        for row, condition in dict.fromkeys((x.row, x.condition) for x in attempts if x.is_recorded):
+            own = [i for i, x in enumerate(attempts) if x.is_recorded and (x.row, x.condition) == (row, condition)]
             if died[own].all():
                 doubts += self._of_response(row, met, [responses[i] for i in own])
         return doubts
@@ -156,26 +111,26 @@ class UpsetTrials:
     def _attempts(self, met: Mapping[str, np.ndarray]) -> Iterator[_Attempt]:
         for row in np.flatnonzero(met[Stable.key]).tolist():
             required = [each for each in self.required if met[each.key][row]]
-            for plant in range(len(self.loop.each_plant)):
-                yield _Attempt(row, plant, Stable.key)
+            for condition in range(len(self.loop.conditions)):
+                yield _Attempt(row, condition, Stable.key)
                 if any(each.uses_response for each in required):
-                    yield from (_Attempt(row, plant, Stable.key, point) for point in range(self.points))
+                    yield from (_Attempt(row, condition, Stable.key, point) for point in range(self.points))
                 for each in required:
                     for perturbation in (x for share in _SHARES for x in each.perturbations(share)):
-                        yield from (_Attempt(row, plant, each.key, x, perturbation) for x in range(self.points))
+                        yield from (_Attempt(row, condition, each.key, x, perturbation) for x in range(self.points))
 
     def _words(self, attempt: _Attempt) -> str:
         text = "in simulation a small upset does not die away"
         if attempt.perturbation is not None and attempt.point is not None:
             text += f" with {attempt.perturbation.words} at {self.labels[attempt.point].name}"
-        return text + (" before the change" if attempt.plant else "")
+        return text + self.loop.conditions[attempt.condition].when
 
     def _started(self, attempts: list[_Attempt]) -> tuple[Trial, Progress]:
         count = len(attempts)
         rows = np.array([x.row for x in attempts])
-        plants = np.array([x.plant for x in attempts])
-        ends = [(each.sample, each.world) for each in self.loop.each_plant]
-        samples, worlds = jax.tree.map(lambda *each: np.stack(each)[plants, rows], *ends)
+        conditions = np.array([x.condition for x in attempts])
+        ends = [(each.sample, each.reference, each.world) for each in self.loop.conditions]
+        samples, references, worlds = jax.tree.map(lambda *each: np.stack(each)[conditions, rows], *ends)
         factors = np.ones((count, len(self.upset)), complex)
         delayed = np.zeros(factors.shape)
         delays = np.zeros(count)
@@ -188,12 +143,10 @@ class UpsetTrials:
                 delays[number] = perturbation.delay / self.subjects.dt
             elif point is not None:
                 upsets[number] = np.where(np.arange(len(self.upset)) == point, self.upset, 0)
-        simulation = self.subjects.simulation
-        times = samples.astype(simulation.threshold.dtype) * simulation.controller.wiring.dt
         trial = Trial(
             self.subjects.take(rows).values,
             samples,
-            reference_settings.sampled(simulation.reference, times),
+            references,
             factors.real,
             factors.imag if factors.imag.any() else None,
             delayed,
@@ -206,31 +159,67 @@ class UpsetTrials:
             (trial, Progress(copies, samples + 1, np.ones(count), np.zeros((count, 2, SECTIONS)))), "float64"
         )
 
+    @functools.cached_property
+    def _shared(self) -> Simulation:
+        """Without what the step does not need, so that other requirements and durations share its compilation."""
+        simulation = self.subjects.lasting(CHUNK).simulation
+        return in_precision(dataclasses.replace(simulation, requirements=Requirements(), yardstick=None), "float64")
+
+    def _chunk(self, pool: Executor, state: tuple[Trial, Progress]) -> tuple[tuple[Trial, Progress], np.ndarray]:
+        tile = tile_size(self._shared, len(state[0].held_at))
+        progress, deviations = running.submit(pool, twins.GoOn(self.learning), self._shared, state, tile).wait()
+        return (state[0], progress), deviations
+
+    def _most_chunks(self, time_constant: float) -> int:
+        wanted = max(_RUNS * self.subjects.simulation.steps, _TIME_CONSTANTS * time_constant)
+        return max(math.ceil(min(wanted, self.subjects.most_steps / 2) / CHUNK), 4)
+
+    def growing(self, pool: Executor, rows: np.ndarray) -> list[Doubt]:
+        """For runs whose stability is not decided: those in which an upset keeps growing, in a hidden state too."""
+        conditions = range(len(self.loop.conditions))
+        attempts = [_Attempt(row, condition, Stable.key) for row in rows.tolist() for condition in conditions]
+        state = self._started(attempts)
+        envelopes = Envelopes(len(attempts), (self.noise / self.upset)[self.watched])
+        quarters = []
+        for _ in range(4):
+            for _ in range(self._most_chunks(0) // 4):
+                state, deviations = self._chunk(pool, state)
+                envelopes.add(np.arange(len(attempts)), deviations[:, :, self.watched] / self.upset[self.watched])
+            quarters.append(state[1].worlds.x)
+        x = np.array(quarters)
+        apart = x[:, :, 1] - x[:, :, 0]
+        # A state that a hidden integrator makes ramp moves equally far in each quarter.
+        noise = _SOLVER_ERROR * np.abs(x).max(axis=(0, 2)) + NOISE * np.abs(apart).max(axis=(0, 2))[:, None]
+        grows = envelopes.keep_growing() | keeps_growing(np.abs(np.diff(apart, axis=0)), noise)
+        return [
+            Doubt(
+                each.row,
+                Stable.key,
+                f"in simulation a small upset keeps growing{self.loop.conditions[each.condition].when}",
+            )
+            for each, is_growing in zip(attempts, grows, strict=True)
+            if is_growing
+        ]
+
     def _simulated(
         self, pool: Executor, attempts: list[_Attempt], time_constants: np.ndarray
     ) -> tuple[np.ndarray, dict[int, np.ndarray]]:
         """Whether the upset of each attempt died away, and the whole responses of those that are recorded."""
         steps = self.subjects.simulation.steps
-        shared = self.subjects.lasting(CHUNK).simulation
-        shared = in_precision(dataclasses.replace(shared, requirements=Requirements(), yardstick=None), "float64")
         state = self._started(attempts)
         slowest = time_constants[[x.row for x in attempts]]
-        longest = min(max(_RUNS * steps, _TIME_CONSTANTS * slowest.max()), self.subjects.most_steps / 2)
-        last = max(math.ceil(longest / CHUNK), 4)
+        last = self._most_chunks(slowest.max())
         # The loop as it is goes on until its slowest pole has settled, however small the upset has become.
         is_plain = np.array([x.perturbation is None for x in attempts])
         earliest = np.maximum(steps, np.where(is_plain, _TIME_CONSTANTS / 2 * slowest, 0)) / CHUNK
 
-        envelopes = _Envelopes(len(attempts), (self.noise / self.upset)[self.watched])
+        envelopes = Envelopes(len(attempts), (self.noise / self.upset)[self.watched])
         recorded: dict[int, list[np.ndarray]] = {i: [] for i, x in enumerate(attempts) if x.is_recorded}
         died = np.zeros(len(attempts), bool)
         going = np.arange(len(attempts))
         check = 2
         for chunks in range(1, last + 1):
-            progress, deviations = running.submit(
-                pool, twins.go_on, shared, state, tile_size(shared, len(going))
-            ).wait()
-            state = state[0], progress
+            state, deviations = self._chunk(pool, state)
             envelopes.add(going, deviations[:, :, self.watched] / self.upset[self.watched])
             for place in np.flatnonzero(np.isin(going, list(recorded))):
                 recorded[going[place]].append(deviations[place, :, : self.points].copy())
