@@ -149,13 +149,17 @@ class CaseView(NamedTuple):
         stability = self.results.by_cell("stability")[self.results.counted]
         if name == _NOT_UNSTABLE and not failed and (open_ := int(np.sum(~is_stable(stability)))):
             return f"not decided in {open_:,}, but none ran away"
+        key = Stable.key if name == _NOT_UNSTABLE else name
         if not failed:
-            is_doubted = (Stable.key if name == _NOT_UNSTABLE else name) in self.testimony.disagreements
-            text = "not decided" if is_doubted else "met"
+            text = "not decided" if key in self.testimony.disagreements else "met"
         elif self.found.verdict == PASS:
             text = f"met in {self.found.runs - failed:,} of {self.found.runs:,}"
+        elif failed > undecided:
+            text = f"NOT MET in {failed - undecided:,}"
+        elif failed == len(self.testimony.doubted.get(key, [])):
+            text = f"not decided in {failed:,} of {len(self.testimony.runs) + len(self.testimony.looked_at):,} checked"
         else:
-            text = f"not decided in {failed:,}" if failed == undecided else f"NOT MET in {failed - undecided:,}"
+            text = f"not decided in {failed:,}"
         if not math.isnan(worst := self.worst_value(name)):
             text += f", worst {worst:.4g}{REQUIREMENTS[name].unit or ''}"
         return f"{text} at {self.weakest[name]}" if self.weakest.get(name) else text

@@ -180,6 +180,8 @@ def conclusion_of(case: Case, results: Results, testimony: Testimony) -> Conclus
     stability = results.by_cell("stability")[0]
     failed, missed = _failing(results)
     failed[testimony.doubted_runs] = True
+    if testimony.doubts_nominal:  # The runs that were not simulated again are then not taken on trust.
+        failed[np.setdiff1d(np.flatnonzero(counted), testimony.runs)] = True
     runs = int(counted.sum())
     if not runs:
         return Conclusion(UNDECIDED, 0, 0, 0, 0.0, 1.0, None, None)

@@ -33,6 +33,7 @@ def test_verify_gives_both_numbers_when_the_witnesses_disagree():
         found = jaxirl.verify(scenario, phase_margin=85, runs=64, progress=False)
     (first,) = found.to_dict()["cases"][0]["witness"]["disagreements"]
     assert found.verdict == "undecided" and first["run"] is None
+    assert found.to_dict()["cases"][0]["lower_bound"] < 0.5
     assert "gives inf°" in first["account"] and "phase shift of 80.8° at input 0" in str(found)
 
 

@@ -189,7 +189,8 @@ class UpsetTrials:
         x = np.array(quarters)
         apart = x[:, :, 1] - x[:, :, 0]
         # A state that a hidden integrator makes ramp moves equally far in each quarter.
-        noise = _SOLVER_ERROR * np.abs(x).max(axis=(0, 2)) + NOISE * np.abs(apart).max(axis=(0, 2))[:, None]
+        error = _SOLVER_ERROR if self.subjects.simulation.plant.has_solver else _ROUNDING
+        noise = error * np.abs(x[1]).max(axis=1) + NOISE * np.abs(apart[1]).max(axis=1, keepdims=True)
         grows = envelopes.keep_growing() | keeps_growing(np.abs(np.diff(apart, axis=0)), noise)
         return [
             Doubt(

@@ -1,0 +1,114 @@
+"""Loops that fail where the nominal plant, the frozen gains or the end of the run would not show it."""
+
+import control
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxirl
+
+# With kp = ki = 1 the loop gain is 1/s times a mode, whose gain margin is 2·damping·rate.
+RESONANT = {
+    "num": ["rate^2"],
+    "den": [1, "1 + 2*damping*rate", "rate^2 + 2*damping*rate", "rate^2"],
+    "parameters": {"rate": 2000.0, "damping": 0.03},
+}
+CANCELLING = jaxirl.Scenario(plant=RESONANT, controller={"kp": 1, "ki": 1}, gain_margin=2)
+
+
+def test_a_resonance_that_only_a_change_of_the_plant_brings_out_has_its_margin():
+    run = jaxirl.run(CANCELLING.set({"change.factors": {"damping": 0.0125}}))
+    assert not run.meets
+    assert run.to_dict()["requirements"]["gain_margin"]["value"] == pytest.approx(2 * 0.03 * 0.0125 * 2000, 0.01)
+
+
+def test_a_resonance_that_only_some_drawn_plants_have_fails_those():
+    drawn = {"plant.damping": 0.004, "uncertainty.parameters": {"damping": {"between": [1e-4, 0.005]}}}
+    found = jaxirl.verify(CANCELLING.set(drawn), runs=128, progress=False)
+    data = found.studies["scenario"].data
+    margins = 2 * data.parameters.sel(parameter="damping").values * 2000
+    clear = np.abs(margins - 2) > 0.05
+    assert found.verdict == "fail"
+    np.testing.assert_array_equal(data.meets_gain_margin.values[clear], margins[clear] > 2)
+
+
+class LearntBias:
+    """A PI whose integral is a weight, so that frozen it is a P controller with wide margins."""
+
+    def init(self, key):
+        return {"weights": jnp.zeros(1)}
+
+    def step(self, state, y, r, dt):
+        return {"weights": state["weights"] + 0.3 * dt * (r - y)}, 0.4 * (r - y) + state["weights"]
+
+
+def test_a_margin_that_learning_uses_up_is_not_met():
+    loop = control.tf([0.4, 0.3], [1, 0]) * control.tf([1.5], [8, 1])
+    true = control.margin(loop)[1]
+    scenario = jaxirl.Scenario(plant=([1.5], [8, 1]), controller=LearntBias(), dt=0.1, duration=200)
+    assert (
+        "with learning on"
+        in jaxirl.run(scenario, phase_margin=1.3 * true).to_dict()["requirements"]["phase_margin"]["why"]
+    )
+    assert jaxirl.run(scenario, phase_margin=0.8 * true).meets
+
+
+class EveryFourth:
+    def init(self, key):
+        return {"count": jnp.zeros((), int), "sum": jnp.zeros(1), "u": jnp.zeros(1)}
+
+    def step(self, state, y, r, dt):
+        acts = state["count"] % 4 == 0
+        total = jnp.where(acts, state["sum"] + 4 * dt * (r - y), state["sum"])
+        u = jnp.where(acts, (r - y) + 0.5 * total, state["u"])
+        return {"count": state["count"] + 1, "sum": total, "u": u}, u
+
+
+@pytest.mark.parametrize(("hidden_pole", "verdict"), [(0.004, "undecided"), (-0.004, "pass"), (0.0, "pass")])
+def test_a_state_that_grows_stops_a_pass_though_no_poles_can_be_taken(hidden_pole, verdict):
+    plant = {"A": [[-0.5, 0], [0, hidden_pole]], "B": [[0.5], [0.01]], "C": [[1, 0]]}
+    found = jaxirl.verify(plant=plant, controller=EveryFourth(), dt=0.1, duration=60, spread=0, progress=False)
+    assert found.verdict == verdict
+    assert ("keeps growing" in str(found)) == (verdict == "undecided")
+
+
+def test_a_limit_that_few_plants_pass_and_only_late_is_found():
+    # The housing settles at `heat`, so a twentieth of the plants pass 1.95. The quick ones end nearest to it.
+    plant = {
+        "A": [[-0.5, 0], [0, "-1/lag"]],
+        "B": [[0.5], ["heat/lag"]],
+        "C": [[1, 0]],
+        "parameters": {"heat": 1.5, "lag": 80.0},
+    }
+    drawn = {"heat": {"between": [1, 2]}, "lag": {"between": [30, 400]}}
+    scenario = jaxirl.Scenario(plant=plant, controller={"kp": 1, "ti": 2}, uncertainty={"parameters": drawn})
+    found = jaxirl.verify(scenario, dt=0.1, duration=40, within={"x[1]": [-1, 1.95]}, progress=False)
+    doubted = found.to_dict()["cases"][0]["witness"]["doubted"]
+    heat = found.studies["scenario"].data.parameters.sel(parameter="heat").values
+    assert found.verdict == "undecided" and heat[doubted].min() > 1.95
+
+
+def test_a_nonlinear_loop_has_the_margins_of_its_worst_level():
+    valve = jaxirl.NonlinearPlant(lambda t, x, u, p: (u**2 - x) / 5, [1.0], [1.0])
+    scenario = jaxirl.Scenario(plant=valve, controller={"kp": 0.4, "ti": 5}, input_delay=1, dt=0.1, duration=300)
+    values = []
+    for last in (1, 9):
+        table = {"kind": "table", "time": [0, 10, 20, 140, 150, 300], "values": [1, 1, 9, 9, last, last]}
+        run = jaxirl.run(scenario, reference=table, gain_margin=1.5)
+        values.append(run.to_dict()["requirements"]["gain_margin"]["value"])
+    # At 9 the valve's gain is 6, so the loop is 0.48/s behind 1.05 s.
+    np.testing.assert_allclose(values, np.pi / 2 / 1.05 / 0.48, 0.02)
+
+
+def test_a_higher_peak_that_the_second_look_saw_is_the_one_reported():
+    controller = {"kp": 1.5, "ti": 4, "td": 0.5, "derivative_filter": 0.05}
+    found = jaxirl.verify(plant=([1], [4, 1]), controller=controller, spread=0, peak_input=30, progress=False)
+    assert found.verdict == "pass"
+    worst = float(str(found).split("worst ")[1].split()[0])
+    assert worst == pytest.approx(1.5 * (1 + 0.5 / 0.05), 0.05)
+
+
+def test_a_pulse_of_the_reference_that_falls_between_samples_is_named():
+    table = {"kind": "table", "time": [0, 10.2, 10.3, 10.4, 60], "values": [1, 1, 4, 1, 1]}
+    run = jaxirl.run(plant=([1], [4, 1]), controller={"kp": 1, "ti": 4}, dt=1.0, reference=table)
+    assert any("reference" in note and "simulation.dt" in note for note in run.to_dict()["notes"])
