@@ -78,7 +78,10 @@ def late_events(simulation: Simulation) -> list[str]:
 def _tables_not_felt_in_full(specification: Specification, simulation: Simulation) -> Iterator[str]:
     dt = float(simulation.controller.wiring.dt)
     if (time := simulation.reference.time) is not None and np.any(time[2:] - time[:-2] < dt):
-        yield f"The reference has rows that are closer than the samples of {dt:g} s, so brief peaks are missed."
+        yield (
+            f"The reference has rows that are closer than the samples of {dt:g} s, so brief peaks are missed. "
+            "A shorter simulation.dt would see them."
+        )
     for number, each in enumerate(build_disturbances(specification.settings, build_plants(specification))):
         if each.time is not None and np.any(each.time[2:] - each.time[:-2] < dt):
             yield (
