@@ -117,10 +117,10 @@ class Draft:
         read = [
             scenarios.embed_files({"plant": sources.plant_settings("plants", x)}, Path())[0]["plant"] for x in plants
         ]
-        found = sources.listed_settings(read, [not isinstance(each, Mapping) for each in plants], self.data["plant"])
-        if delays := [each["dead_time"] for each in found if "dead_time" in each]:
+        listed = sources.listed_settings(read, [not isinstance(each, Mapping) for each in plants], self.data["plant"])
+        if delays := [each["dead_time"] for each in listed if "dead_time" in each]:
             self.data["plant"].setdefault("dead_time", np.zeros(np.shape(delays[0])).tolist())
-        return found
+        return listed
 
     def specification(self) -> Specification:
         return Specification(SCHEMA, self.data, Code(**self.code), tuple(self.notes))

@@ -105,8 +105,14 @@ def fit(
     further = [validate] if isinstance(validate, str | os.PathLike | pd.DataFrame | Mapping) else validate
     read = [read_log(source, number, reading) for number, source in enumerate([*logs, *further])]
     names = read[0][1]
-    found = [log for log, _ in read]
+    read_logs = [log for log, _ in read]
     split = len(columns[0])
     return Fit(
-        fit_logs(found[: len(logs)], found[len(logs) :], names[:split], names[split:], Wanted(poles, zeros, integrator))
+        fit_logs(
+            read_logs[: len(logs)],
+            read_logs[len(logs) :],
+            names[:split],
+            names[split:],
+            Wanted(poles, zeros, integrator),
+        )
     )

@@ -61,8 +61,8 @@ def inspect(
             return _table(read_table(Path(source), given))
         if suffix == ".toml" and not {"A", "a", "num"} & set(read_document(Path(source))):
             source = Scenario(source)
-    found = describe_plant((source if isinstance(source, Scenario) else Scenario(plant=source))._specification)
-    return Inspection(found.known, found.lines)
+    description = describe_plant((source if isinstance(source, Scenario) else Scenario(plant=source))._specification)
+    return Inspection(description.known, description.lines)
 
 
 def _table(table: Table) -> Inspection:

@@ -32,8 +32,8 @@ class Margins(Result):
 
     def __init__(self, scenario: Scenario, learning: Boundaries, frozen: Boundaries) -> None:
         self._view = MarginsView(scenario._specification, learning, frozen)
-        self.gain, self.delay, self.spread = learning.found["meets"]
-        self.frozen = frozen.found["meets"]._asdict()
+        self.gain, self.delay, self.spread = learning.reaches["meets"]
+        self.frozen = frozen.reaches["meets"]._asdict()
         self.failing = {name: Scenario._of(case) for name, case in learning.cases.items()}
 
     def plot(self, ax: Axes | Iterable[Axes] | None = None) -> list[Axes]:
@@ -97,5 +97,7 @@ def margins(
     variants = [False] if policy.frozen() is policy else [False, True]
     done = itertools.count(1)
     with progress_bar("Searching", SEARCHES * len(variants), progress) as update:
-        found = [find_boundaries(scenario._specification, frozen, lambda: update(next(done))) for frozen in variants]
-    return Margins(scenario, found[0], found[-1])
+        boundaries = [
+            find_boundaries(scenario._specification, frozen, lambda: update(next(done))) for frozen in variants
+        ]
+    return Margins(scenario, boundaries[0], boundaries[-1])

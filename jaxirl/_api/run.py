@@ -170,7 +170,7 @@ def run(
         **settings,
     )
     specification = scenario._specification
-    found = explained_run(specification, scenario.build(), 0)
+    explained = explained_run(specification, scenario.build(), 0)
     if drawn := [key for key in specification.given_keys if key.startswith("uncertainty.")]:
-        found.record.notes.append(f"This run has the nominal plant. A study draws from {', '.join(drawn)}.")
-    return Run(stamped(found, specification), scenario, found.judged.trace.final.controller)
+        explained.record.notes.append(f"This run has the nominal plant. A study draws from {', '.join(drawn)}.")
+    return Run(stamped(explained, specification), scenario, explained.judged.trace.final.controller)

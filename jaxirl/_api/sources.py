@@ -122,7 +122,7 @@ def controller_settings(source: ControllerSource) -> tuple[Plain, CustomControll
 
 def listed_settings(plants: list[Plain], wholes: list[bool], nominal: Plain) -> list[Plain]:
     """Each listed plant's numbers. A whole system must not inherit what it lacks from the nominal one."""
-    found = []
+    listed = []
     for plant, whole in zip(plants, wholes, strict=True):
         values = {name: value for name, value in plant.items() if name not in ("name", "roots", *SIGNAL_KINDS)}
         if whole:
@@ -135,8 +135,8 @@ def listed_settings(plants: list[Plain], wholes: list[bool], nominal: Plain) -> 
                 if not np.any(jax.tree.leaves(values.get(name))):
                     values.pop(name, None)
                     values |= {name: np.zeros(np.shape(others[0])).tolist()} if others else {}
-        found.append(values)
-    return found
+        listed.append(values)
+    return listed
 
 
 def reference_settings(source: ReferenceSource) -> tuple[Plain, Callable[..., Array] | None]:

@@ -99,5 +99,7 @@ def stress(
         **settings,
     )
     with progress_bar("Searching", steps, progress) as update:
-        found = search(scenario._specification, starts, steps, lambda step, worst: update(step, f"worst {worst:.4g}"))
-    return Stress(found, scenario, {"starts": starts, "steps": steps})
+        worst_case = search(
+            scenario._specification, starts, steps, lambda step, worst: update(step, f"worst {worst:.4g}")
+        )
+    return Stress(worst_case, scenario, {"starts": starts, "steps": steps})

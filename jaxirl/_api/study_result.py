@@ -63,7 +63,7 @@ class Study(Result):
             metric: a variable of `data`.
         """
         statistics.require_share("level", level)
-        return self._results.over_evidence(lambda x: statistics.quantile(x, level), metric)
+        return self._results.over_valid_runs(lambda x: statistics.quantile(x, level), metric)
 
     def cvar(self, level: float = 0.95, metric: str = "tracking_rmse") -> xr.DataArray:
         """For each cell, the mean of the runs beyond a quantile.
@@ -72,7 +72,7 @@ class Study(Result):
             level: 0.95 averages the worst 5%.
             metric: a variable of `data`.
         """
-        return self._results.over_evidence(lambda x: statistics.cvar(x, level), metric)
+        return self._results.over_valid_runs(lambda x: statistics.cvar(x, level), metric)
 
     def failures(self) -> pd.DataFrame:
         """A pandas table of each cell's failures by cause, and the first and median time of divergence."""
@@ -122,8 +122,10 @@ class Study(Result):
         runs = self._results.definition.runs
         if run is not None and (not isinstance(run, int | np.integer) or not 0 <= run < runs):
             raise InputError(f"run must be a number from 0 to {runs - 1}, but is {run}.")
-        specification, found = replayed(self._results, *self._results.worst(cell, metric, run))
-        return Run(stamped(found, specification), Scenario._of(specification), found.judged.trace.final.controller)
+        specification, explained = replayed(self._results, *self._results.worst(cell, metric, run))
+        return Run(
+            stamped(explained, specification), Scenario._of(specification), explained.judged.trace.final.controller
+        )
 
     def bands(self, cell: int | None = None, runs: int = 256) -> xr.Dataset:
         """Quantiles of the tracked outputs over time, for which runs are repeated.

@@ -33,10 +33,10 @@ class Verification(Result):
     """
 
     def __init__(self, given: Scenario, studied: list[tuple[Case, Study]], runs: int | None) -> None:
-        results = [(case, found._results) for case, found in studied]
+        results = [(case, study._results) for case, study in studied]
         self._view: VerificationView = VerificationView(given._specification, results, runs)
         self.verdict = self._view.verdict
-        self.studies = {case.name: found for case, found in studied}
+        self.studies = {case.name: study for case, study in studied}
 
     def __bool__(self) -> bool:
         return self.verdict == PASS
@@ -50,8 +50,8 @@ class Verification(Result):
         if case is not None and case not in self.studies:
             raise InputError(f"There is no case named {case!r}. There are {', '.join(map(repr, self.studies))}.")
         named = [each for each in self._view.cases if case in (None, each.case.name)]
-        chosen = min(named, key=lambda each: each.found.verdict == PASS)
-        return self.studies[chosen.case.name].replay(chosen.found.worst_run)
+        chosen = min(named, key=lambda each: each.conclusion.verdict == PASS)
+        return self.studies[chosen.case.name].replay(chosen.conclusion.worst_run)
 
     def to_junit(self, path: PathLike) -> None:
         """Write JUnit XML with a test for each case, in which a case that is undecided fails too.
@@ -62,8 +62,8 @@ class Verification(Result):
         write_bytes(Path(path), self._view.junit())
 
     def _files(self, folder: Path) -> dict[str, bytes]:
-        for number, found in enumerate(self.studies.values()):
-            found.save(folder / folder_of(number), figures=None)
+        for number, study in enumerate(self.studies.values()):
+            study.save(folder / folder_of(number), figures=None)
         record = {"format_version": RESULT_FORMAT} | self.to_dict()
         return {VERIFIED: json.dumps(record, indent=1).encode(), "junit.xml": self._view.junit()}
 

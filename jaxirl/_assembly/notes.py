@@ -117,10 +117,10 @@ def _idle_parameters(specification: Specification) -> list[str]:
 
 
 def task_notes(specification: Specification, simulation: Simulation, of_design: bool = True) -> list[str]:
-    found = [*late_events(simulation), *_tables_not_felt_in_full(specification, simulation)]
+    texts = [*late_events(simulation), *_tables_not_felt_in_full(specification, simulation)]
     if not of_design:
-        return found
-    return [*build_plants(specification).notes, *(note.text for note in design_of(specification).plan.notes), *found]
+        return texts
+    return [*build_plants(specification).notes, *(note.text for note in design_of(specification).plan.notes), *texts]
 
 
 def idle_numbers(specification: Specification, simulation: Simulation) -> list[str]:

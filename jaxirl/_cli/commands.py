@@ -127,13 +127,13 @@ def verify(
 
     described = given.scenario(scenario, table, spread=spread)
     place = Output(output, "verify", scenario, described.to_dict(), runs)
-    found = jaxirl.verify(described, runs=runs)
+    verification = jaxirl.verify(described, runs=runs)
     if junit:
-        found.to_junit(junit)
+        verification.to_junit(junit)
     # A reader that has gone must not turn a failure into a pass.
     with contextlib.suppress(BrokenPipeError):
-        place.deliver(found)
-    return 0 if found else NOT_PASSED
+        place.deliver(verification)
+    return 0 if verification else NOT_PASSED
 
 
 @app.command(sort_key=2)
@@ -333,9 +333,9 @@ def export(
     if is_saved and given != _SCENARIO:
         raise InputError(f"{source} is a saved controller, which keeps its settings. Leave out the scenario's options.")
     described = source if given == _SCENARIO else given.scenario(source, _TABLE)
-    found = jaxirl.export(described, out, name=name, dtype=dtype, frozen=frozen)
-    show(found, json)
-    return 0 if found.ok else 1
+    exported = jaxirl.export(described, out, name=name, dtype=dtype, frozen=frozen)
+    show(exported, json)
+    return 0 if exported.ok else 1
 
 
 @app.command(sort_key=7)
@@ -351,8 +351,8 @@ def inspect(file: str, /, *, table: TableOptions = _TABLE, json: Flag = False) -
     import jaxirl
 
     options = dataclasses.asdict(table)
-    found = jaxirl.inspect(file, columns=options.pop("column"), **options)
-    show(found, json)
+    inspection = jaxirl.inspect(file, columns=options.pop("column"), **options)
+    show(inspection, json)
 
 
 @app.command(sort_key=-0.5)
@@ -390,8 +390,8 @@ def fit(
     if options.pop("column"):
         raise InputError("--column is for a reference. Name a log's columns with --input and --output.")
     options |= {"dt": dt, "before": before, "poles": poles, "zeros": zeros, "integrator": integrator}
-    found = jaxirl.fit(*logs, inputs=input, outputs=output, validate=validate or (), **options)
-    Output(results, "fit", None, found.scenario.to_dict()).deliver(found)
+    fitted = jaxirl.fit(*logs, inputs=input, outputs=output, validate=validate or (), **options)
+    Output(results, "fit", None, fitted.scenario.to_dict()).deliver(fitted)
 
 
 @app.command(sort_key=-1)
@@ -424,9 +424,9 @@ def check(*, json: Flag = False) -> int:
     """
     import jaxirl
 
-    found = jaxirl.check()
-    show(found, json)
-    return 0 if found.ok else 1
+    report = jaxirl.check()
+    show(report, json)
+    return 0 if report.ok else 1
 
 
 def _names(items: Sequence[str] | None) -> list[str] | None:

@@ -102,7 +102,7 @@ def window_costs(sizes: Sizes, tracked: tuple[int, ...], bandwidth: float, dt: f
     return np.diag(sizes.outputs[list(tracked)] ** -2.0), sizes.effect / (bandwidth * dt) ** 2
 
 
-def fade(bandwidth: float, dt: float) -> float:
+def discount(bandwidth: float, dt: float) -> float:
     """A discount so slight that it only matters to integrators which no action reaches."""
     return 1 - 1e-4 * min(bandwidth * dt, 1)
 
@@ -150,7 +150,7 @@ def try_time_scale(
     Q = np.diag(np.arange(layout.size) < len(tracked)) * 1.0
     R = window_costs(sizes, tracked, bandwidth, dt)[1] * np.outer(sizes.inputs, sizes.inputs)
     try:
-        actor = riccati.greedy(windows.exact_critic(scaled, layout, Q, R, fade(bandwidth, dt)), layout.size)
+        actor = riccati.greedy(windows.exact_critic(scaled, layout, Q, R, discount(bandwidth, dt)), layout.size)
     except (scipy.linalg.LinAlgError, ValueError):
         return TimeScale(bandwidth, dt)
     stride = max(round(RADIANS_PER_SAMPLE / (bandwidth * dt)), 1)

@@ -151,10 +151,10 @@ def _search(function: Characteristic) -> np.ndarray:
     runs = np.arange(count)
     for attempt in range(_MOST_CIRCLES):
         outside, seeds = function.survey(runs, np.exp(tried[runs]))
-        found = function.polished(runs, seeds)
-        level = np.log(np.abs(found))
+        polished = function.polished(runs, seeds)
+        level = np.log(np.abs(polished))
         fresh = (level > low[runs] + ROUNDING / 100) & (level < high[runs])
-        best[runs] = np.where(np.abs(found) > np.abs(best[runs]), found, best[runs])
+        best[runs] = np.where(np.abs(polished) > np.abs(best[runs]), polished, best[runs])
         high[runs] = np.where(outside == 0, tried[runs], high[runs])
         low[runs] = np.maximum(np.where(fresh, level, low[runs]), np.where(outside > 0, tried[runs], -np.inf))
 

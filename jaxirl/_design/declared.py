@@ -21,7 +21,7 @@ _PERIODS = 4
 
 @dataclasses.dataclass(frozen=True)
 class Declared:
-    """What the user says of the loop's surroundings.
+    """The delay, noise, limits and disturbances that the user declares, which automatic design allows for.
 
     Attributes:
         delay: round the loop through each input, in seconds.
@@ -73,18 +73,18 @@ def declared_in(settings: Settings, plants: Plants) -> Declared:
     variance = (
         np.zeros(p) + (0 if noise is None else noise**2) + (0 if resolution is None else resolution**2 / 12)
     )  # Rounding is uniform.
-    found = Declared(delay, np.sqrt(variance), disturbance_settings.build_limits(given, plants))
+    declared = Declared(delay, np.sqrt(variance), disturbance_settings.build_limits(given, plants))
     if not settings.rules.disturbances:
-        return found
+        return declared
     load = disturbance_settings.per_signal(given, "load", m, "input")
     if load is not None and load.any():
-        found = dataclasses.replace(found, load=load, load_time=given.load_time)
-    gusts = disturbance_settings.per_signal(given, "process_noise", len(plants.system.x0), "state")
-    if gusts is not None and gusts.any() and (entering := noise_input(settings, plants)) is not None:
-        found = dataclasses.replace(found, process=entering * gusts)
+        declared = dataclasses.replace(declared, load=load, load_time=given.load_time)
+    process_noise = disturbance_settings.per_signal(given, "process_noise", len(plants.system.x0), "state")
+    if process_noise is not None and process_noise.any() and (entering := noise_input(settings, plants)) is not None:
+        declared = dataclasses.replace(declared, process=entering * process_noise)
     for disturbance in disturbance_settings.build_disturbances(settings, plants):
-        found = _with_disturbance(found, disturbance, settings, plants)
-    return found
+        declared = _with_disturbance(declared, disturbance, settings, plants)
+    return declared
 
 
 def shown_in(disturbance: Disturbance) -> float:
@@ -94,19 +94,21 @@ def shown_in(disturbance: Disturbance) -> float:
     return 0.0 if disturbance.time is None else float(disturbance.time[-1])
 
 
-def _with_disturbance(found: Declared, each: Disturbance, settings: Settings, plants: Plants) -> Declared:
-    found = dataclasses.replace(found, disturbances=(*found.disturbances, each))
+def _with_disturbance(declared: Declared, each: Disturbance, settings: Settings, plants: Plants) -> Declared:
+    declared = dataclasses.replace(declared, disturbances=(*declared.disturbances, each))
     if each.place == "outputs" or not each.amplitude.any():
-        return found
+        return declared
     if each.kind == "step" and each.place == "inputs":
-        load = each.entering @ each.amplitude + (0 if found.load is None else found.load)
-        return dataclasses.replace(found, load=load, load_time=max(found.load_time, float(each.start)))
+        load = each.entering @ each.amplitude + (0 if declared.load is None else declared.load)
+        return dataclasses.replace(declared, load=load, load_time=max(declared.load_time, float(each.start)))
     to_model = plants.model.B if each.place == "inputs" else noise_input(settings, plants)
     if each.kind != "noise" or to_model is None:
-        return found
+        return declared
     model = System.of(plants.model, plants.fixed_dt)
     process = to_model @ each.entering * each.white_intensity(automatic.natural_bandwidth(model)) / (model.dt or 1)
-    return dataclasses.replace(found, process=process if found.process is None else np.hstack([found.process, process]))
+    return dataclasses.replace(
+        declared, process=process if declared.process is None else np.hstack([declared.process, process])
+    )
 
 
 def noise_input(settings: Settings, plants: Plants) -> np.ndarray | None:
@@ -150,14 +152,14 @@ def with_upsets(
             size = np.abs(each.entering @ each.amplitude)
             upset = upset + (gain @ size if each.place == "inputs" else size[tracked])
     if stated.process is not None:
-        upset = upset + _gust_sizes(model.outputs(tracked), stated.process)
+        upset = upset + _process_noise_sizes(model.outputs(tracked), stated.process)
     if not task.held.all():
         reach = (gain[~task.held] / task.size[~task.held, None]).max(axis=0)
         upset = upset + gain @ np.divide(1, reach, np.zeros_like(reach), where=reach > 0)
     return dataclasses.replace(task, size=np.where(task.held & (upset > 0), upset, task.size))
 
 
-def _gust_sizes(model: System, process: np.ndarray) -> np.ndarray:
+def _process_noise_sizes(model: System, process: np.ndarray) -> np.ndarray:
     """About how far process noise moves each output in open loop, within the time that the model takes to answer."""
     rate = automatic.natural_bandwidth(model)
     entering = dataclasses.replace(model, B=process * (model.dt or 1), D=np.zeros((len(model.C), process.shape[1])))

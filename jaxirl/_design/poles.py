@@ -24,11 +24,11 @@ def eigenvalues(matrices: np.ndarray) -> np.ndarray:
     """Of each matrix in a stack; infinite where one is not finite."""
     finite = np.isfinite(matrices).all(axis=(1, 2))
     usable = matrices[finite].astype(float)
-    found = np.full(matrices.shape[:2], np.inf, complex)
+    poles = np.full(matrices.shape[:2], np.inf, complex)
     kept = coupled_states(usable.any(axis=0))
     coupled = np.linalg.eigvals(usable[:, kept][:, :, kept])
-    found[finite] = np.hstack([_rejoined(coupled), np.diagonal(usable, axis1=1, axis2=2)[:, ~kept]])
-    return found
+    poles[finite] = np.hstack([_rejoined(coupled), np.diagonal(usable, axis1=1, axis2=2)[:, ~kept]])
+    return poles
 
 
 def _rejoined(roots: np.ndarray) -> np.ndarray:

@@ -28,12 +28,12 @@ def critic_of(actor: np.ndarray) -> np.ndarray:
     return np.block([[actor.T @ actor + np.eye(f), -actor.T], [-actor, np.eye(m)]])
 
 
-def riccati_critic(A: np.ndarray, B: np.ndarray, Q: np.ndarray, R: np.ndarray, fade: float = 1.0) -> np.ndarray:
-    """The optimal S for the cost Q, R a sample. A `fade` under 1 discounts modes that no action reaches."""
-    dynamics = fade * np.hstack([A, B])
+def riccati_critic(A: np.ndarray, B: np.ndarray, Q: np.ndarray, R: np.ndarray, discount: float = 1.0) -> np.ndarray:
+    """The optimal S for the cost Q, R a sample. A `discount` under 1 discounts modes that no action reaches."""
+    dynamics = discount * np.hstack([A, B])
     size = np.linalg.norm(R)
     try:
-        P = size * scipy.linalg.solve_discrete_are(fade * A, fade * B, Q / size, R / size)
+        P = size * scipy.linalg.solve_discrete_are(discount * A, discount * B, Q / size, R / size)
     except (scipy.linalg.LinAlgError, ValueError):
         # SciPy gives up on modes at the unit circle that Q or B barely touch. Value iteration does not.
         with jax.enable_x64(True):
@@ -44,7 +44,7 @@ def riccati_critic(A: np.ndarray, B: np.ndarray, Q: np.ndarray, R: np.ndarray, f
     return (S + S.T) / 2
 
 
-def integral_critic(system: System, tracked: list[int], Q: np.ndarray, R: np.ndarray, fade: float) -> np.ndarray:
+def integral_critic(system: System, tracked: list[int], Q: np.ndarray, R: np.ndarray, discount: float) -> np.ndarray:
     """The optimal S of a sampled system on [the state's last change; the tracked error; the change of input]."""
     n = len(system.A)
     q = len(tracked)
@@ -52,7 +52,7 @@ def integral_critic(system: System, tracked: list[int], Q: np.ndarray, R: np.nda
     D = system.D[tracked]
     A = np.block([[system.A, np.zeros((n, q))], [-C @ system.A, np.eye(q)]])
     return riccati_critic(
-        A, np.vstack([system.B, -C @ system.B - D]), scipy.linalg.block_diag(np.zeros((n, n)), Q), R, fade
+        A, np.vstack([system.B, -C @ system.B - D]), scipy.linalg.block_diag(np.zeros((n, n)), Q), R, discount
     )
 
 

@@ -26,7 +26,7 @@ class Assessment:
         size, rate: the most that a step asks of an actuator's range and rate.
         steady: what holding the step asks of its range.
         settling: the time that a step takes, in seconds.
-        gusts: what answering the process noise asks of the actuator.
+        process_effort: what answering the process noise asks of the actuator.
     """
 
     margins: LoopMargins
@@ -35,10 +35,10 @@ class Assessment:
     rate: float = math.inf
     steady: float = 0.0
     settling: float = math.inf
-    gusts: float = 0.0
+    process_effort: float = 0.0
 
 
-def _gusts(declared: Declared, states: int, dt: float) -> np.ndarray:
+def _process_noise_input(declared: Declared, states: int, dt: float) -> np.ndarray:
     """What each source of process noise adds to a loop's state in a sample. The plant's states come first."""
     if declared.process is None:
         return np.zeros((states, 0))
@@ -55,9 +55,9 @@ def _variances(loop: System, kicks: np.ndarray, samples: int) -> np.ndarray:
     return np.abs(np.sum(loop.C @ covariance * loop.C, axis=1))
 
 
-def gust_changes(loop: System, declared: Declared, samples: int) -> np.ndarray:
+def process_noise_changes(loop: System, declared: Declared, samples: int) -> np.ndarray:
     """The RMS change in one sample that the process noise causes in each state of a loop."""
-    kicks = _gusts(declared, len(loop.A), loop.dt or 1)
+    kicks = _process_noise_input(declared, len(loop.A), loop.dt or 1)
     changes = dataclasses.replace(loop, C=loop.A - np.eye(len(loop.A)))
     return np.sqrt(_variances(changes, kicks, samples) + np.sum(kicks**2, axis=1))
 
@@ -75,7 +75,7 @@ def final_errors(loop: System, declared: Declared, reference: np.ndarray, scored
     for k, pushed in enumerate(given @ loop.B.T):
         y[k] = loop.C[m:] @ state
         state = loop.A @ state + pushed
-    kicks = np.hstack([loop.B[:, m : m + p] * declared.noise, _gusts(declared, len(loop.A), dt)])
+    kicks = np.hstack([loop.B[:, m : m + p] * declared.noise, _process_noise_input(declared, len(loop.A), dt)])
     squares = np.mean((reference - y)[scored] ** 2, axis=0) + _variances(loop, kicks, len(reference) // 2)[m:]
     return np.nan_to_num(np.sqrt(squares), nan=np.inf, posinf=np.inf)
 
@@ -85,9 +85,9 @@ def assess(loop: System, declared: Declared, step: np.ndarray, allowed: np.ndarr
     dt = loop.dt or 1
     m = len(declared.delay)
     p = len(declared.noise)
-    found = margins.loop_margins(feedback.at_the_input(loop, m))
-    if not found.disk:
-        return Assessment(found)
+    at_input = margins.loop_margins(feedback.at_the_input(loop, m))
+    if not at_input.disk:
+        return Assessment(at_input)
 
     state = np.zeros(len(loop.A))
     signals = np.empty((samples, len(loop.C)))
@@ -111,14 +111,14 @@ def assess(loop: System, declared: Declared, step: np.ndarray, allowed: np.ndarr
     # An actuator that rests at one end of its range cannot be helped there by a slower loop.
     room = np.where(u > 0, np.where(above > 0, above, np.inf), np.where(below > 0, below, np.inf))
     reach = unlimited if limits.rate is None else limits.rate * dt
-    answering = _DEVIATIONS * np.sqrt(_variances(loop, _gusts(declared, len(loop.A), dt), samples)[:m])
+    answering = _DEVIATIONS * np.sqrt(_variances(loop, _process_noise_input(declared, len(loop.A), dt), samples)[:m])
     room_left = np.maximum(room[-1] - np.abs(u[-1]), _LEAST_ROOM * room[-1])
     return Assessment(
-        found,
+        at_input,
         noise=float(max(np.max(jitter[m:] / allowed), np.max(jitter[:m] / np.minimum(room[-1], reach)))),
         size=float(np.max(np.abs(u) / room)),
         rate=float(np.max(np.abs(np.diff(u, axis=0, prepend=0)) / reach)),
         steady=float(np.max(np.abs(u[-1]) / room[-1])),
         settling=math.inf if outside[-1] > scored_from(samples) else float(outside[-1] + 1) * dt,
-        gusts=float(np.max(answering / np.minimum(room_left, _DEVIATIONS * reach))),
+        process_effort=float(np.max(answering / np.minimum(room_left, _DEVIATIONS * reach))),
     )

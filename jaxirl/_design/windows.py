@@ -70,45 +70,47 @@ def _predictor(system: System, layout: Features, load: float, sensor: float) -> 
     return dynamics[:, :f], dynamics[:, f:]
 
 
-def exact_critic(system: System, layout: Features, Q: np.ndarray, R: np.ndarray, fade: float) -> np.ndarray:
+def exact_critic(system: System, layout: Features, Q: np.ndarray, R: np.ndarray, discount: float) -> np.ndarray:
     """The critic of a window of increments when nothing is noisy: what the least-squares law should learn."""
-    return riccati_critic(*_predictor(system, layout, *_EXACT), Q, R, fade)
+    return riccati_critic(*_predictor(system, layout, *_EXACT), Q, R, discount)
 
 
 def _cost_to_go(
-    A: np.ndarray, B: np.ndarray, actor: np.ndarray, Q: np.ndarray, R: np.ndarray, fade: float
+    A: np.ndarray, B: np.ndarray, actor: np.ndarray, Q: np.ndarray, R: np.ndarray, discount: float
 ) -> np.ndarray | None:
     """P of the loop [Δx; F] under an actor that sees F alone, or None if the loop is unstable."""
     sees = np.eye(len(A))[-len(Q) :]
-    closed = fade * (A + B @ actor @ sees)
+    closed = discount * (A + B @ actor @ sees)
     if spectral_radius(closed) >= 1:
         return None
     return scipy.linalg.solve_discrete_lyapunov(closed.T, sees.T @ (Q + actor.T @ R @ actor) @ sees, "bilinear")
 
 
-def _step_cost(system: System, layout: Features, actor: np.ndarray, Q: np.ndarray, R: np.ndarray, fade: float) -> float:
-    P = _cost_to_go(*window_dynamics(system, layout), actor, Q, R, fade)
+def _step_cost(
+    system: System, layout: Features, actor: np.ndarray, Q: np.ndarray, R: np.ndarray, discount: float
+) -> float:
+    P = _cost_to_go(*window_dynamics(system, layout), actor, Q, R, discount)
     n = len(system.A)
     return np.inf if P is None else float(np.diag(P)[n : n + layout.levels].sum())
 
 
 def window_weights(
-    system: System, layout: Features, Q: np.ndarray, R: np.ndarray, fade: float
+    system: System, layout: Features, Q: np.ndarray, R: np.ndarray, discount: float
 ) -> tuple[np.ndarray | None, np.ndarray]:
     """(critic, actor) of a window loop. There is no critic where no quadratic one is exact."""
     if layout.kind == "increments":
-        ideal = exact_critic(system, layout, Q, R, fade)
-        least = _step_cost(system, layout, greedy(ideal, layout.size), Q, R, fade)
+        ideal = exact_critic(system, layout, Q, R, discount)
+        least = _step_cost(system, layout, greedy(ideal, layout.size), Q, R, discount)
         for allowance in _ALLOWANCES:
-            critic = riccati_critic(*_predictor(system, layout, *allowance), Q, R, fade)
-            if _step_cost(system, layout, greedy(critic, layout.size), Q, R, fade) < _AFFORDABLE * least:
+            critic = riccati_critic(*_predictor(system, layout, *allowance), Q, R, discount)
+            if _step_cost(system, layout, greedy(critic, layout.size), Q, R, discount) < _AFFORDABLE * least:
                 return critic, greedy(critic, layout.size)
         return ideal, greedy(ideal, layout.size)
     # A window of errors alone is not a Markov state, so no Riccati equation gives its best gain.
-    return None, _best_window_gain(system, layout, Q, R, fade)
+    return None, _best_window_gain(system, layout, Q, R, discount)
 
 
-def _best_window_gain(system: System, layout: Features, Q: np.ndarray, R: np.ndarray, fade: float) -> np.ndarray:
+def _best_window_gain(system: System, layout: Features, Q: np.ndarray, R: np.ndarray, discount: float) -> np.ndarray:
     """Minimise the loop's own cost by Anderson–Moore steps, under a discount that eases as the gain stabilises."""
     A, B = window_dynamics(system, layout)
     n = len(system.A)
@@ -123,9 +125,9 @@ def _best_window_gain(system: System, layout: Features, Q: np.ndarray, R: np.nda
     actor = np.zeros((layout.actions, f))
     now = 0.0
     for _ in range(_MOST_STEPS):
-        if now < fade:  # From then on the last step has shown the loop to be stable, and found its P.
+        if now < discount:  # From then on the last step has shown the loop to be stable, and found its P.
             radius = spectral_radius(A + B @ actor @ sees)
-            now = fade if radius * fade < 1 and actor.any() else min(fade, (1 - _FIRST_MARGIN) / radius)
+            now = discount if radius * discount < 1 and actor.any() else min(discount, (1 - _FIRST_MARGIN) / radius)
             P = _cost_to_go(A, B, actor, Q, R, now)
         assert P is not None
         visits = scipy.linalg.solve_discrete_lyapunov(now * (A + B @ actor @ sees), starts, "bilinear")
@@ -140,7 +142,7 @@ def _best_window_gain(system: System, layout: Features, Q: np.ndarray, R: np.nda
                 gain = 1 - np.trace(tried @ starts) / cost
                 P = tried
                 break
-        if gain == 0 or (now == fade and gain < 1e-7):
+        if gain == 0 or (now == discount and gain < 1e-7):
             break
     return actor
 

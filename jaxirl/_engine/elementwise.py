@@ -40,9 +40,9 @@ def _divided(operation: Op) -> Rule:
                 Op.AND, algebra.apply(Op.EQ, a, np.iinfo(a.dtype).min), algebra.apply(Op.EQ, b, -1)
             )
             unsafe = algebra.apply(Op.OR, by_zero, overflows)
-        found = algebra.apply(operation, a, algebra.apply(Op.SELECT, unsafe, 1, b))
+        safe_quotient = algebra.apply(operation, a, algebra.apply(Op.SELECT, unsafe, 1, b))
         return algebra.apply(
-            Op.SELECT, by_zero, a if operation is Op.REM else Entries.of(~np.zeros((), a.dtype)), found
+            Op.SELECT, by_zero, a if operation is Op.REM else Entries.of(~np.zeros((), a.dtype)), safe_quotient
         )
 
     return rule
@@ -54,19 +54,19 @@ def _shifted(operation: Op, kind: str) -> Rule:
         fits = algebra.apply(Op.LT, algebra.converted(count, np.dtype(f"u{x.dtype.itemsize}")), bits)
         as_kind = np.dtype(f"{kind}{x.dtype.itemsize}")
         count = algebra.apply(Op.SELECT, fits, algebra.converted(count, as_kind), bits - 1)
-        found = algebra.converted(algebra.apply(operation, algebra.converted(x, as_kind), count), x.dtype)
-        return found if kind == "i" else algebra.apply(Op.SELECT, fits, found, 0)
+        shifted = algebra.converted(algebra.apply(operation, algebra.converted(x, as_kind), count), x.dtype)
+        return shifted if kind == "i" else algebra.apply(Op.SELECT, fits, shifted, 0)
 
     return rule
 
 
 def _power(algebra: Algebra, parameters: Plain, x: Entries) -> Entries:
-    found = x.rearranged(np.ones_like) if x.known else Entries.of(np.ones(x.shape, x.dtype))
+    power = x.rearranged(np.ones_like) if x.known else Entries.of(np.ones(x.shape, x.dtype))
     for bit in reversed(f"{abs(parameters['y']):b}"):
         if bit == "1":
-            found = algebra.apply(Op.MUL, found, x)
+            power = algebra.apply(Op.MUL, power, x)
         x = algebra.apply(Op.MUL, x, x)
-    return algebra.apply(Op.DIV, 1, found) if parameters["y"] < 0 else found
+    return algebra.apply(Op.DIV, 1, power) if parameters["y"] < 0 else power
 
 
 def _real_power(algebra: Algebra, _: Plain, x: Entries, y: Entries) -> Entries:
@@ -93,12 +93,12 @@ def _rounded(algebra: Algebra, parameters: Plain, x: Entries) -> Entries:
     return algebra.apply(Op.SELECT, is_half, away, even)
 
 
-def _selected(algebra: Algebra, _: Plain, which: Entries, found: Entries, *others: Entries) -> Entries:
+def _selected(algebra: Algebra, _: Plain, which: Entries, selected: Entries, *others: Entries) -> Entries:
     for number, other in enumerate(others, 1):
-        found = algebra.apply(
-            Op.SELECT, which if which.dtype == BOOL else algebra.apply(Op.LE, number, which), other, found
+        selected = algebra.apply(
+            Op.SELECT, which if which.dtype == BOOL else algebra.apply(Op.LE, number, which), other, selected
         )
-    return found
+    return selected
 
 
 def _before(algebra: Algebra, _: Plain, a: Entries, b: Entries) -> Entries:

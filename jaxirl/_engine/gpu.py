@@ -89,5 +89,5 @@ class GpuCode:
         # A power of two of groups on each device, so that few numbers of runs compile anew.
         group = _THREADS * local_mesh().size
         owns = self.memory.own_area(own, count, group * 2 ** math.ceil(math.log2(math.ceil(count / group))))
-        found = np.asarray(self.launched(shared.view(np.uint8), owns.view(np.uint8).reshape(len(owns), -1)))
-        return self.memory.results(found.reshape(-1).view(self.memory.records[Area.RESULT]), count)
+        output = np.asarray(self.launched(shared.view(np.uint8), owns.view(np.uint8).reshape(len(owns), -1)))
+        return self.memory.results(output.reshape(-1).view(self.memory.records[Area.RESULT]), count)

@@ -64,11 +64,11 @@ def _put(algebra: Algebra, x: Entries, flat: Entries, updates: Entries, operatio
 
 def _window(algebra: Algebra, whole: Sequence[int], part: Sequence[int], starts: Sequence[Entries]) -> list[Entries]:
     """The indices of a part, which is moved so that it lies within the whole."""
-    found = []
+    places = []
     for size, length, start, offsets in zip(whole, part, starts, np.indices(part, INDEX, sparse=True), strict=True):
         first = Entries.of(0, INDEX) if size == length else algebra.clamped(start, size - length)
-        found.append(algebra.apply(Op.ADD, first, Entries.of(offsets)))
-    return found
+        places.append(algebra.apply(Op.ADD, first, Entries.of(offsets)))
+    return places
 
 
 def _dynamic_slice(algebra: Algebra, parameters: Plain, x: Value, *starts: Entries) -> Entries:
@@ -97,7 +97,7 @@ def _windows(
     grid = np.indices(shape, INDEX, sparse=True)
     batch = [grid[axis] for axis in range(len(shape)) if axis not in window_axes]
     spanned = dict(zip([i for i in range(len(whole)) if i not in (*collapsed, *batching)], window_axes, strict=True))
-    found = []
+    windows = []
     inside = Entries.of(True)
     for axis, size in enumerate(whole):
         index = Entries.of(grid[spanned[axis]] if axis in spanned else 0, INDEX)
@@ -108,8 +108,8 @@ def _windows(
             clamped = algebra.clamped(start, size - (shape[spanned[axis]] if axis in spanned else 1))
             inside = algebra.apply(Op.AND, inside, algebra.apply(Op.EQ, algebra.converted(clamped, start.dtype), start))
             index = algebra.apply(Op.ADD, clamped, index)
-        found.append(index)
-    return found, inside
+        windows.append(index)
+    return windows, inside
 
 
 def _gather(algebra: Algebra, parameters: Plain, x: Value, starts: Value) -> Entries:
@@ -120,10 +120,10 @@ def _gather(algebra: Algebra, parameters: Plain, x: Value, starts: Value) -> Ent
     rank = len(numbers.offset_dims) + len(starts.shape) - 1
     shape = tuple(next(lengths if axis in numbers.offset_dims else batch) for axis in range(rank))
     indices, inside = _windows(algebra, x.shape, algebra.entries(starts), shape, numbers)
-    found = _take(algebra, x, indices, shape)
+    gathered = _take(algebra, x, indices, shape)
     if parameters["mode"] == lax.GatherScatterMode.FILL_OR_DROP:
-        return algebra.apply(Op.SELECT, inside, found, parameters["fill_value"])
-    return found
+        return algebra.apply(Op.SELECT, inside, gathered, parameters["fill_value"])
+    return gathered
 
 
 def _scatter(operation: Op | None, algebra: Algebra, parameters: Plain, *operands: Value) -> Entries:

@@ -110,11 +110,11 @@ class _Function:
         return "\n".join([*lines, f"br label {'%test' if block.is_loop else '%end'}", "end:", "ret void", "}"])
 
     def any(self, flags: list[int]) -> str:
-        found = "false"
+        disjunction = "false"
         for flag in flags:
             bits = self.let(f"bitcast {self.module.vector(BOOL)} {self.value(flag)} to i{self.lanes}")
-            found = self.let(f"or i1 {found}, {self.let(f'icmp ne i{self.lanes} {bits}, 0')}")
-        return found
+            disjunction = self.let(f"or i1 {disjunction}, {self.let(f'icmp ne i{self.lanes} {bits}, 0')}")
+        return disjunction
 
     def run(self, inner: Routine) -> None:
         call = f"call void {self.module.names[inner]}({ARGUMENTS})"
@@ -149,12 +149,12 @@ class _Function:
         if self.lanes == 1:
             return parts[0]
         kind = f"<{self.lanes} x {scalar}>"
-        found = "poison"
+        vector = "poison"
         for lane, part in enumerate(parts):
-            found = self.let(f"insertelement {kind} {found}, {scalar} {part}, i32 {lane}")
+            vector = self.let(f"insertelement {kind} {vector}, {scalar} {part}, i32 {lane}")
         if len(parts) == 1:
-            return self.let(f"shufflevector {kind} {found}, {kind} poison, <{self.lanes} x i32> zeroinitializer")
-        return found
+            return self.let(f"shufflevector {kind} {vector}, {kind} poison, <{self.lanes} x i32> zeroinitializer")
+        return vector
 
     def pointers(self, address: Address) -> list[str]:
         """One for all lanes, or one for each if the row can differ between them."""
@@ -164,7 +164,7 @@ class _Function:
         start += first * stride
         if index is None:
             return [self.let(f"getelementptr i8, ptr {base}, i64 {start}")]
-        found = []
+        pointers = []
         for lane in range(1 if self.graph.operations[index] is Op.COUNTER else self.lanes):
             if (key := (base, index, step * stride, lane)) not in self._rows:
                 row = "%pass"
@@ -175,8 +175,8 @@ class _Function:
                     f"getelementptr i8, ptr {base}, i64 {self.let(f'mul i64 {row}, {step * stride}')}"
                 )
             within = 0 if column.area is Area.SHARED else lane * dtype.itemsize
-            found.append(self.let(f"getelementptr i8, ptr {self._rows[key]}, i64 {start + within}"))
-        return found
+            pointers.append(self.let(f"getelementptr i8, ptr {self._rows[key]}, i64 {start + within}"))
+        return pointers
 
     def alignment(self, column: Column, dtype: np.dtype) -> int:
         return min(dtype.itemsize * self.lanes, ALIGNMENT) if column.area is Area.SCRATCH else dtype.itemsize
@@ -187,13 +187,13 @@ class _Function:
         pointers = self.pointers(address)
         kind = self.module.vector(dtype, True)
         if len(pointers) == 1 and column.area is not Area.SHARED:
-            found = self.let(f"load {self._order}{kind}, ptr {pointers[0]}, align {self.alignment(column, dtype)}")
+            loaded = self.let(f"load {self._order}{kind}, ptr {pointers[0]}, align {self.alignment(column, dtype)}")
         else:
             scalar = _scalar(dtype, True)
-            found = self.joined([self.let(f"load {scalar}, ptr {each}") for each in pointers], scalar)
+            loaded = self.joined([self.let(f"load {scalar}, ptr {each}") for each in pointers], scalar)
         if column.dtype != BOOL:
-            return found
-        return self.let(f"icmp {'slt' if column.area is Area.SCRATCH else 'ne'} {kind} {found}, zeroinitializer")
+            return loaded
+        return self.let(f"icmp {'slt' if column.area is Area.SCRATCH else 'ne'} {kind} {loaded}, zeroinitializer")
 
     def store(self, address: Address, value: str) -> None:
         column = address.column

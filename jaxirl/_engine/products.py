@@ -20,12 +20,12 @@ _TILE_SIDE = 2
 
 def _written_out(flow: Flow, left: np.ndarray, right: np.ndarray, dtype: np.dtype) -> np.ndarray:
     """Each row of one times each row of the other."""
-    found = np.empty((len(left), len(right)), np.int64)
+    product = np.empty((len(left), len(right)), np.int64)
     width = int(np.clip(len(right), 1, max(_TILE_SIDE, _SUMS // max(len(left), 1))))
     height = _SUMS // width
     for i, j in itertools.product(range(0, len(left), height), range(0, len(right), width)):
-        found[i : i + height, j : j + width] = _tile(flow, left[i : i + height], right[j : j + width], dtype)
-    return found
+        product[i : i + height, j : j + width] = _tile(flow, left[i : i + height], right[j : j + width], dtype)
+    return product
 
 
 def _tile(flow: Flow, left: np.ndarray, right: np.ndarray, dtype: np.dtype) -> np.ndarray:
@@ -62,11 +62,11 @@ def _product(flow: Flow, left: np.ndarray, right: np.ndarray, dtype: np.dtype) -
     def one_row(_: list[Value], rows: list[Entries]) -> tuple[list[Value], list[Value]]:
         return [], [Entries(_written_out(flow, rows[0].data[None], right, dtype)[0], dtype)]
 
-    found = np.empty((len(left), len(right)), np.int64)
-    found[~full] = _written_out(flow, left[~full], right, dtype)
-    found[full] = flow.entries(flow.scan(one_row, [], [Entries(left[full], dtype)], int(full.sum()))[1][0]).data
-    found[:, np.all(right == zero, axis=1)] = zero
-    return found
+    product = np.empty((len(left), len(right)), np.int64)
+    product[~full] = _written_out(flow, left[~full], right, dtype)
+    product[full] = flow.entries(flow.scan(one_row, [], [Entries(left[full], dtype)], int(full.sum()))[1][0]).data
+    product[:, np.all(right == zero, axis=1)] = zero
+    return product
 
 
 def dot_general(flow: Flow, parameters: Plain, a: Entries, b: Entries) -> Entries:

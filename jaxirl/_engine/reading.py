@@ -120,8 +120,10 @@ class Reader(Flow):
         for equation in jaxpr.eqns:
             for variable in equation.outvars:
                 _require_type(variable.aval)
-            found = self._equation(equation, [*map(of, equation.invars)])
-            for variable, value in zip(equation.outvars, found if isinstance(found, list) else [found], strict=True):
+            results = self._equation(equation, [*map(of, equation.invars)])
+            for variable, value in zip(
+                equation.outvars, results if isinstance(results, list) else [results], strict=True
+            ):
                 if (value.shape, value.dtype) != (variable.aval.shape, variable.aval.dtype):
                     value = self._fitted(equation, value, variable.aval)
                 values[variable] = value
@@ -191,8 +193,8 @@ class Reader(Flow):
         in_place = [number for number, pair in pairs if _row_update(inner, *pair)]
 
         def body(carry: list[Value], xs: list[Entries]) -> tuple[list[Value], list[Value]]:
-            found = self.read(parameters["jaxpr"], [*operands[:fixed], *carry, *xs])
-            return found[:carried], found[carried:]
+            results = self.read(parameters["jaxpr"], [*operands[:fixed], *carry, *xs])
+            return results[:carried], results[carried:]
 
         end = fixed + carried
         carry, ys = self.scan(
@@ -217,14 +219,16 @@ class Reader(Flow):
             which = Entries.of(next(i for i, names in enumerate(platforms) if names is None or "cpu" in names))
         if which.known:
             return self.read(branches[which.data.item()], operands[1:])
-        found: list[Entries] = []
+        selected: list[Entries] = []
         for number, branch in enumerate(branches):
             flag = self.apply(Op.EQ, which, number)
             results = self.branch(flag, functools.partial(self.read, branch, operands[1:]))
-            found = (
-                [self.apply(Op.SELECT, flag, *pair) for pair in zip(results, found, strict=True)] if number else results
+            selected = (
+                [self.apply(Op.SELECT, flag, *pair) for pair in zip(results, selected, strict=True)]
+                if number
+                else results
             )
-        return found
+        return selected
 
 
 def _require_type(aval: Any) -> None:

@@ -56,12 +56,12 @@ def _fallen_back(reason: object) -> str:
     return f"plain JAX, since {reason}"
 
 
-def _agree(found: np.ndarray, expected: np.ndarray) -> bool:
+def _agree(actual: np.ndarray, expected: np.ndarray) -> bool:
     if expected.dtype.kind != "f":
-        return np.array_equal(found, expected)
+        return np.array_equal(actual, expected)
     rounding = np.sqrt(np.finfo(expected.dtype).eps)
     size = np.max(np.abs(expected), where=np.isfinite(expected), initial=1)
-    return np.allclose(found, expected, rtol=10 * rounding, atol=_ROUNDING * rounding**2 * size, equal_nan=True)
+    return np.allclose(actual, expected, rtol=10 * rounding, atol=_ROUNDING * rounding**2 * size, equal_nan=True)
 
 
 class Compiled:
@@ -100,8 +100,8 @@ class Compiled:
         few = [leaf[:_CHECKED] for leaf in own]
         self.is_trusted = True
         try:
-            found = self.code(self.code.program.shared_area(shared), few, len(few[0]))
-            if not all(map(_agree, found, self.plain(shared, few, _CHECKED))):
+            actual = self.code(self.code.program.shared_area(shared), few, len(few[0]))
+            if not all(map(_agree, actual, self.plain(shared, few, _CHECKED))):
                 self.give_up("the GPU's kernel gave other answers than plain JAX")
         except Exception as error:  # A driver can fail in any way.
             self.give_up(f"the GPU's kernel failed with {first_line(error)}")
@@ -153,8 +153,8 @@ def submit(pool: Executor, function: Callable[..., PyTree], shared: PyTree, runs
 
     def call(start: int) -> PyTree:
         part = [leaf[start : start + size] for leaf in own]
-        found = compiled.plain(given, part, tile) if code is None else code(area, part, len(part[0]))
-        results = jax.tree.unflatten(compiled.structure, found)
+        output = compiled.plain(given, part, tile) if code is None else code(area, part, len(part[0]))
+        results = jax.tree.unflatten(compiled.structure, output)
         return function.finish(results) if hasattr(function, "finish") else results
 
     futures = [pool.submit(call, start) for start in range(0, count, size)]

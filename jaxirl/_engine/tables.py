@@ -75,10 +75,10 @@ class _Numbers:
     def of_value(self, value: Value) -> np.ndarray:
         if isinstance(value, Rows):
             columns = [self._of_column(each)[value.first :: value.step] for each in value.columns.flat]
-            found = np.transpose([each[: value.length] for each in columns])
+            entries = np.transpose([each[: value.length] for each in columns])
         else:
-            found = value.data if value.known else np.array([*map(self.of_node, value.data.flat)])
-        return found.astype(value.dtype).reshape(value.shape)
+            entries = value.data if value.known else np.array([*map(self.of_node, value.data.flat)])
+        return entries.astype(value.dtype).reshape(value.shape)
 
 
 @dataclasses.dataclass
@@ -118,5 +118,5 @@ class Table:
 def evaluate(tables: Sequence[Table | Waves], graph: Graph, shared: list[np.ndarray]) -> None:
     """Fill in their results."""
     for table in tables:
-        found = table.results(graph, shared)
-        shared[table.first : table.first + len(found)] = map(np.asarray, found)
+        results = table.results(graph, shared)
+        shared[table.first : table.first + len(results)] = map(np.asarray, results)

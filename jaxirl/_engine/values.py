@@ -131,9 +131,9 @@ class Algebra:
         _, first, where = np.unique(keys, return_index=True, return_inverse=True)
         # Results are stored in the order of their making. In strips, what all rows share stays in registers.
         order = np.lexsort([first, first % shape[-1] // _STRIP])
-        found = np.empty_like(first)
-        found[order] = [*map(one, *(each[first[order]].tolist() for each in arrays))]
-        return Entries(found[where].reshape(shape), dtype)
+        result = np.empty_like(first)
+        result[order] = [*map(one, *(each[first[order]].tolist() for each in arrays))]
+        return Entries(result[where].reshape(shape), dtype)
 
     def converted(self, value: Entries, dtype: np.dtype) -> Entries:
         if dtype == value.dtype:
@@ -147,8 +147,8 @@ class Algebra:
         if b.known:
             a, b = b, a
         # Processors have one instruction for this choice, which gives b if either is NaN.
-        found = self.apply(Op.SELECT, self.apply(Op.LT, b, a) if largest else self.apply(Op.LT, a, b), a, b)
-        return self.apply(Op.SELECT, self.apply(Op.NE, a, a), a, found) if a.dtype.kind == "f" else found
+        extreme = self.apply(Op.SELECT, self.apply(Op.LT, b, a) if largest else self.apply(Op.LT, a, b), a, b)
+        return self.apply(Op.SELECT, self.apply(Op.NE, a, a), a, extreme) if a.dtype.kind == "f" else extreme
 
     def clamped(self, index: Entries, last: int) -> Entries:
         index = self.extreme(index, Entries.of(0, index.dtype), True)

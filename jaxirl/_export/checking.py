@@ -96,7 +96,7 @@ class _Outside(Policy):
 
 def _findings(simulation: Simulation) -> dict[str, Array]:
     judged = judge(simulation, roll_out(simulation, jnp.zeros((), int), Recording(transients=False)))
-    return {name: found.met for name, found in findings(simulation, judged).items() if name} | {
+    return {name: finding.met for name, finding in findings(simulation, judged).items() if name} | {
         "tracking": judged.tracks
     }
 
@@ -104,8 +104,8 @@ def _findings(simulation: Simulation) -> dict[str, Array]:
 def verdict_with(simulation: Simulation, stepping: tuple[PyTree, Advance], precision: str) -> dict[str, bool]:
     """Whether it tracks, and meets each requirement on signals, round the plant in float64."""
     outside = _Outside(simulation.controller.wiring, *stepping, precision)
-    found, _ = once(_findings, for_the_engine(dataclasses.replace(simulation, controller=outside)))
-    return {name: bool(met) for name, met in found.items()}
+    verdict, _ = once(_findings, for_the_engine(dataclasses.replace(simulation, controller=outside)))
+    return {name: bool(met) for name, met in verdict.items()}
 
 
 def verdict_of_loop(simulation: Simulation) -> dict[str, bool]:

@@ -92,17 +92,17 @@ def _is_damaged_first_row(cells: list[str], below: list[str]) -> bool:
 
 def _increment(rows: list[list[str]]) -> tuple[str, str] | None:
     """Takes an oscilloscope's start and increment out of the rows: they stand beside or under their names."""
-    found = {}
+    increments = {}
     for row, below in itertools.pairwise(rows[:40]):
         for place, cell in enumerate(row[:100]):
             if match := _SCOPE.fullmatch(cell):
                 beside = place == 0 and len(row) > 1 and is_number(row[1])
                 values, at = (row, 1) if beside else (below, place)
                 if at < len(values) and is_number(values[at]) and (beside or (place and not _is_data([below[0]] * 2))):
-                    found[match.lastgroup] = values[at]
+                    increments[match.lastgroup] = values[at]
                     row[place] = ""
                     values[at] = ""
-    return (found.get("start", "0"), found["step"]) if "step" in found else None
+    return (increments.get("start", "0"), increments["step"]) if "step" in increments else None
 
 
 def _delimiter(lines: list[str]) -> str | None:
@@ -179,14 +179,14 @@ def _header(lines: list[str], delimiter: str, width: int, first_row: list[str]) 
         ways += [re.findall(r"\s*([^(\[]+[(\[][^)\]]*[)\]])", line), _split(line, ","), line.split()]
         return next((way for way in ways if len(way) >= filled and not any(way[width:]) and way[filled - 1]), None)
 
-    found = [names_in(line) for line in lines[-2:]]
-    if len(found) == 2 and found[0] and sum(map(bool, found[0])) >= filled:
-        units = found[1] or _split(lines[-1], delimiter)
+    headers = [names_in(line) for line in lines[-2:]]
+    if len(headers) == 2 and headers[0] and sum(map(bool, headers[0])) >= filled:
+        units = headers[1] or _split(lines[-1], delimiter)
         short = all(re.fullmatch(r"[(\[].*[)\]]|\S{0,4}|\S+/\S+", cell) for cell in units)
-        if (short or any(map(spelt_unit, units)) and any(map(TIME_NAME.search, found[0]))) and len(units) >= filled:
-            found.pop()
-    if found and found[-1]:
-        return [name or None for name in (found[-1] + [""] * width)[:width]]
+        if (short or any(map(spelt_unit, units)) and any(map(TIME_NAME.search, headers[0]))) and len(units) >= filled:
+            headers.pop()
+    if headers and headers[-1]:
+        return [name or None for name in (headers[-1] + [""] * width)[:width]]
     if lines and len(named := _split(lines[-1], delimiter)) > width and all(named):
         return list(named)
     if lines and delimiter == "," and 1 < len(named) < filled and all(named):

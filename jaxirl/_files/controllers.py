@@ -22,27 +22,27 @@ def pid_settings(path: Path, given: Plain, notes: list[str]) -> Plain:
             raise InputError(
                 f"{path}: it has both {first.capitalize()} and {second.capitalize()}. Keep one of the two."
             )
-    found = {name: _numbers(path, name, value) for name, value in given.items()}
-    gains = {"kp" if name == "kc" else name: x for name, x in found.items() if name in (*GAINS, "derivative_filter")}
-    standard = [name.capitalize() for name in ("ti", "td") if name in found]
+    settings = {name: _numbers(path, name, value) for name, value in given.items()}
+    gains = {"kp" if name == "kc" else name: x for name, x in settings.items() if name in (*GAINS, "derivative_filter")}
+    standard = [name.capitalize() for name in ("ti", "td") if name in settings]
     if standard and "kp" not in gains:
         raise InputError(f"{path}: {standard[0]} belongs to the standard form, which needs Kp too.")
-    if "ti" in found:
-        if np.any(found["ti"] <= 0):
+    if "ti" in settings:
+        if np.any(settings["ti"] <= 0):
             raise InputError(f"{path}: Ti must be greater than 0. For no integral action, leave it out.")
-        gains["ki"] = gains["kp"] / found["ti"]
-    if "td" in found and found["td"].any():
-        gains["kd"] = gains["kp"] * found["td"]
+        gains["ki"] = gains["kp"] / settings["ti"]
+    if "td" in settings and settings["td"].any():
+        gains["kd"] = gains["kp"] * settings["td"]
 
-    if "n" in found and "kd" in gains and "td" not in found:
+    if "n" in settings and "kd" in gains and "td" not in settings:
         raise InputError(f"{path}: beside Kd, N could mean a filter time of 1/N or of Td/N. Give that time as Tf.")
-    if "n" in found and "kd" in gains:
-        if np.any(found["n"] <= 0):
+    if "n" in settings and "kd" in gains:
+        if np.any(settings["n"] <= 0):
             raise InputError(f"{path}: N must be greater than 0.")
-        found["tf"] = found["td"] / found["n"]
+        settings["tf"] = settings["td"] / settings["n"]
     # MATLAB writes a filter time of 0 for none, and a filter is then chosen.
-    if "tf" in found and found["tf"].any():
-        gains["derivative_filter"] = np.where(found["tf"] != 0, found["tf"], found["tf"].max())
+    if "tf" in settings and settings["tf"].any():
+        gains["derivative_filter"] = np.where(settings["tf"] != 0, settings["tf"], settings["tf"].max())
     if standard:
         listed = ", ".join(f"{name} = {brief(value)}" for name, value in gains.items())
         notes.append(f"{path.name} has the standard form, with {' and '.join(standard)}. That is {listed}.")

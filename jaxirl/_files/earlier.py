@@ -177,30 +177,30 @@ def _format_1_identity(definition: Definition) -> dict[str, list[str]] | None:
     simulation = definition.grid.cells[0].simulation
     wiring = simulation.controller.wiring
     times = simulation.steps * wiring.dt * np.linspace(0.03, 0.97, 9)
-    found = {}
+    identity = {}
     with jax.enable_x64(True):
         if code.dynamics:
             parameters = simulation.plant.changeable()
             x = simulation.plant.x0 + np.linspace(0.1, 0.3, len(simulation.plant.x0))
             u = np.asarray(wiring.resting_input()) + 0.2
             functions = code.dynamics, code.output or full_state
-            found["plant"] = jax.vmap(lambda t: [function(t, x, u, parameters) for function in functions])(times)
+            identity["plant"] = jax.vmap(lambda t: [function(t, x, u, parameters) for function in functions])(times)
         if code.reference:
-            found["reference"] = simulation.reference.sample(jnp.asarray(times))
+            identity["reference"] = simulation.reference.sample(jnp.asarray(times))
         if code.law and (learner := getattr(simulation.controller, "closed_loop", None)):
             signals = np.sin(1.0 + np.arange(2 * learner.layout.size + learner.layout.actions)).astype(times.dtype)
             parts = np.split(signals, [learner.layout.size, len(learner.critic)])
             learnt = learner.learn(*learner.init(np.uint64(0)), *parts, jnp.int32(1), wiring.dt)
-            found["law"] = [learnt[0], learner.law]
+            identity["law"] = [learnt[0], learner.law]
         return {
             name: [f"{x:.6g}" for leaf in jax.tree.leaves(value) for x in np.ravel(leaf)[:50]]
-            for name, value in found.items()
+            for name, value in identity.items()
         }
 
 
 def controller_arrays(stored: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """Format 2 kept the robust law's first critic in pieces: the features' part by its diagonals, counted round."""
-    found = dict(stored)
+    arrays = dict(stored)
     for start in [name.removesuffix(".cross") for name in stored if name.endswith(".memory.start.cross")]:
         cross = stored[f"{start}.cross"]
         f = cross.shape[1]
@@ -208,5 +208,5 @@ def controller_arrays(stored: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         for offset in range(f // 2 + 1):
             for i, value in enumerate(stored[f"{start}.bands.{offset}"]):
                 theta[*sorted((i, (i + offset) % f))] = value
-        found[f"{start}.theta"] = theta
-    return found
+        arrays[f"{start}.theta"] = theta
+    return arrays

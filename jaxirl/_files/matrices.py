@@ -72,11 +72,11 @@ def _loadable(path: Path, name: str, shape: tuple[int, ...]) -> bool:
 
 
 def _read_npz(path: Path) -> Plain:
-    found: Plain = {}
+    variables: Plain = {}
     with zipfile.ZipFile(path) as archive:
         for member in archive.namelist():
             name = member.removesuffix(".npy")
-            found[name] = None
+            variables[name] = None
             if name.lower() not in WANTED:
                 continue
             with archive.open(member) as file:
@@ -90,8 +90,8 @@ def _read_npz(path: Path) -> Plain:
                     )
                 if dtype.kind in "biufcU" and dtype.itemsize < 2000 and _loadable(path, name, shape):
                     file.seek(0)
-                    found[name] = np.lib.format.read_array(file, allow_pickle=False)
-    return found
+                    variables[name] = np.lib.format.read_array(file, allow_pickle=False)
+    return variables
 
 
 def _read_mat(path: Path) -> Plain:

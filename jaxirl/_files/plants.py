@@ -50,8 +50,8 @@ def read_plant(path: Path, section: str = "plant", dt: float | None = None) -> t
         read |= {"k", "ki", "kr"}
     else:
         wanted = ("num", "den") if "den" in others else PID_NAMES
-        found = {name: _numbers(path, name, others[name], flat=True) for name in wanted if name in others}
-        settings |= found if "den" in others else pid_settings(path, found, notes)
+        optional = {name: _numbers(path, name, others[name], flat=True) for name in wanted if name in others}
+        settings |= optional if "den" in others else pid_settings(path, optional, notes)
         read |= set(wanted)
     if not workspace:
         own = {name: others[name] for name in _SECTIONS[section].model_fields.keys() & others.keys() - read - {"file"}}
@@ -106,11 +106,11 @@ def _numbers(path: Path, name: str, value: Any, flat: bool = False) -> Any:
 
 
 def _matrices(path: Path, variables: Plain, names: str, notes: list[str]) -> Plain:
-    found = {key: _numbers(path, name, variables.get(name)) for name, key in zip(names, "ABCD", strict=True)}
-    found = {key: value for key, value in found.items() if value is not None and value != []}
-    if "A" not in found:
+    matrices = {key: _numbers(path, name, variables.get(name)) for name, key in zip(names, "ABCD", strict=True)}
+    matrices = {key: value for key, value in matrices.items() if value is not None and value != []}
+    if "A" not in matrices:
         raise InputError(f"{path}: its A is empty, so it is a static gain with no dynamics to control. Add a lag.")
-    if "C" not in found:
+    if "C" not in matrices:
         other = names[2].swapcase()
         if other in variables and np.asarray(variables[other], object).size > 1:
             raise InputError(
@@ -118,7 +118,7 @@ def _matrices(path: Path, variables: Plain, names: str, notes: list[str]) -> Pla
                 f"{names[2]}. Rename it if it is the output matrix."
             )
         notes.append(f"{path.name} has no C, so every state is measured.")
-    return found
+    return matrices
 
 
 def _without_descriptor(path: Path, settings: Plain, E: Any, notes: list[str]) -> Plain:
@@ -207,15 +207,15 @@ def _names(settings: Plain, others: Plain) -> dict[str, list[str]]:
     shapes = {key: np.shape(np.asarray(settings.get(key), object)) for key in "ABC"}
     counts = {"states": shapes["A"][:1], "inputs": shapes["B"][1:] or (1,), "outputs": shapes["C"][:-1] or (1,)}
     counts["outputs"] = counts["outputs"] if "C" in settings else counts["states"]
-    found = {}
+    names = {}
     for kind, aliases in NAMES.items():
         given = next((others[name] for name in (kind, *aliases) if name in others), None)
         cells = [np.ravel(cell).tolist() for cell in np.ravel(np.asarray(given, object))]
         texts = [cell[0].strip() for cell in cells if len(cell) == 1 and isinstance(cell[0], str)]
         distinct = len({Label.of(text).name for text in texts} - {""})
         if distinct == len(cells) and ("A" not in settings or counts[kind] == (distinct,)):
-            found[kind] = texts
-    return found
+            names[kind] = texts
+    return names
 
 
 def _locate(path: Path, variables: Plain, section: str) -> tuple[Plain, list[str]]:
@@ -251,9 +251,9 @@ def _locate(path: Path, variables: Plain, section: str) -> tuple[Plain, list[str
 
 
 def files_in(folder: Path) -> list[Path]:
-    found = sorted(
+    files = sorted(
         path for path in folder.glob("*") if path.suffix.lower() in SUFFIXES and not path.name.startswith(".")
     )
-    if not found:
+    if not files:
         raise InputError(f"{folder}: expected a folder that holds plant files ({', '.join(SUFFIXES)}).")
-    return found
+    return files

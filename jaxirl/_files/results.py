@@ -77,10 +77,10 @@ def dataset_bytes(dataset: xr.Dataset) -> bytes:
 def read_dataset(path: Path) -> xr.Dataset:
     """A run or a study, from its file or its folder."""
     if path.is_dir():
-        found = [path / name for name in ("study.nc", "run.nc") if (path / name).exists()]
-        if not found and (path / "study.json").exists():
+        existing = [path / name for name in ("study.nc", "run.nc") if (path / name).exists()]
+        if not existing and (path / "study.json").exists():
             raise InputError(f"{path}: this study is not finished. Run its command again to resume it.")
-        path = found[0] if found else path / "study.nc"
+        path = existing[0] if existing else path / "study.nc"
     if not path.is_file():
         raise InputError(f"{path}: there is no such file. Give the folder of a run or a study.")
     try:

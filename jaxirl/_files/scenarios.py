@@ -39,12 +39,12 @@ def embed_files(data: Plain, folder: Path) -> tuple[Plain, list[str]]:
         given = getattr(SCHEMA.validated({"plant": {}, section: data[section]}), section)
         path = folder / Path(data[section].pop("file")).expanduser()
         stated = SCHEMA.validated({"plant": {}, "simulation": data.get("simulation", {})}).simulation.dt
-        found, said = read_plant(path, section, given.dt or stated)
-        if replaced := [x for x in found if x != "name" and data[section].get(x, found[x]) != found[x]]:
+        plant, said = read_plant(path, section, given.dt or stated)
+        if replaced := [x for x in plant if x != "name" and data[section].get(x, plant[x]) != plant[x]]:
             said.append(f"The scenario's own {section}.{f', {section}.'.join(replaced)} replaces that in {path.name}.")
-        if isinstance(found.get("parameters"), dict) and "parameters" in data[section]:
-            data[section]["parameters"] = found["parameters"] | data[section]["parameters"]
-        data[section] = found | data[section]
+        if isinstance(plant.get("parameters"), dict) and "parameters" in data[section]:
+            data[section]["parameters"] = plant["parameters"] | data[section]["parameters"]
+        data[section] = plant | data[section]
         notes += said
     return data, notes
 
@@ -79,7 +79,7 @@ def _embed_published(data: Plain) -> list[str]:
         if name not in examples.published():
             known = ", ".join([*examples.PLANTS, *examples.published()])
             raise InputError(f"plant.example: there is none named {name[:60]!r}. There are {known}.")
-        found = copy.deepcopy(examples.published()[section.pop("example")])
-        notes.append(f"The numbers of {name} are from {found.pop('source')}.")
-        section |= {"name": name} | found | section
+        example = copy.deepcopy(examples.published()[section.pop("example")])
+        notes.append(f"The numbers of {name} are from {example.pop('source')}.")
+        section |= {"name": name} | example | section
     return notes

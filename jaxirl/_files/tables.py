@@ -95,11 +95,11 @@ def find_column(path: Path, sheet: Sheet, wanted: str | int) -> int:
     """By name, then by name in any case, then by number."""
     text = str(wanted).strip()
     for same in (str, str.casefold) if isinstance(wanted, str) else ():
-        found = [i for i, name in enumerate(sheet.names) if name is not None and same(name) == same(text)]
-        if len(found) > 1:
+        matches = [i for i, name in enumerate(sheet.names) if name is not None and same(name) == same(text)]
+        if len(matches) > 1:
             raise InputError(f"{path}: several columns are named {text!r}. Choose by number. {choices(sheet)}")
-        if found:
-            return found[0]
+        if matches:
+            return matches[0]
     if text.isdecimal() and int(text) < len(sheet.names):
         return int(text)
     raise InputError(f"{path}: there is no column {wanted!r}. {choices(sheet)}")

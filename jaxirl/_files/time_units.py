@@ -82,12 +82,14 @@ def find_unit(name: str, above: Sequence[str], preamble: str, times: np.ndarray)
         "its row of units says so": list(map(spelt_unit, above)),
         "the text above the table says so": [spelt_unit("".join(words)) for words in declared],
     }
-    found = [unit._replace(why=why) for why, units in sources.items() for unit in units if unit]
+    candidates = [unit._replace(why=why) for why, units in sources.items() for unit in units if unit]
     ask = f"Give its unit with {table_option('time_unit')}, as in s, ms, days or 10 ms."
-    if len({unit.seconds for unit in found}) > 1:
-        raise InputError(f"the time is said to be in both {' and '.join(dict.fromkeys(x.name for x in found))}. {ask}")
-    if found:
-        return found[0]
+    if len({unit.seconds for unit in candidates}) > 1:
+        raise InputError(
+            f"the time is said to be in both {' and '.join(dict.fromkeys(x.name for x in candidates))}. {ask}"
+        )
+    if candidates:
+        return candidates[0]
     if vague := _NO_FIXED_LENGTH.search(_plain(" ".join([name, *above]))):
         raise InputError(f"the time is in {vague[1]!r}, which is no fixed number of seconds. {ask}")
     first = times[0]

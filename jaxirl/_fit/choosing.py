@@ -211,12 +211,12 @@ def _fitted(model: Model, series: Series, before: Estimate | None) -> Estimate:
     shapes: Shapes = dict(before.shapes) if before else {}
     changed = [i for i in series.changes if before is None or before.model.forms[i] != model.forms[i]]
     shapes = {**shapes, **{i: _first_start(model.forms[i], series, i, before) for i in changed}}
-    found = None
+    estimate = None
     for number in changed * (2 if len(changed) > 1 else 1):
         starts = [{**shapes, number: shape} for shape in _starts(model.forms[number], series, number, before)]
-        found = best_of(model, series, [shapes, *starts], 1 if before else 2)
-        shapes = found.shapes
-    return found or Estimate(model, series, shapes).optimised()
+        estimate = best_of(model, series, [shapes, *starts], 1 if before else 2)
+        shapes = estimate.shapes
+    return estimate or Estimate(model, series, shapes).optimised()
 
 
 def _changed(model: Model, wanted: Wanted, changes: Iterable[tuple[int, int, int]]) -> Iterator[Model]:
@@ -235,8 +235,8 @@ def _changed(model: Model, wanted: Wanted, changes: Iterable[tuple[int, int, int
 
 def _refitted(best: Candidate, models: Iterable[Model]) -> list[Candidate]:
     """An output seldom integrates only some of its inputs, so a model that says so must fit far better."""
-    found = [Candidate([_fitted(model, each.series, each) for each in best.estimates]) for model in models]
-    return [each for each in found if each.is_mixed <= best.is_mixed or _AS_GOOD * each.cost < best.cost]
+    candidates = [Candidate([_fitted(model, each.series, each) for each in best.estimates]) for model in models]
+    return [each for each in candidates if each.is_mixed <= best.is_mixed or _AS_GOOD * each.cost < best.cost]
 
 
 class Chosen(NamedTuple):

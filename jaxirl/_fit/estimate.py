@@ -84,16 +84,16 @@ class Estimate:
         return np.concatenate([np.r_[np.ones(len(x) - 1), self.series.log.interval] for x in self.shapes.values()])
 
     @functools.cached_property
-    def slopes(self) -> np.ndarray:
-        """Of the simulated output along each number of `point`."""
+    def shape_jacobian(self) -> np.ndarray:
+        """The derivative of the simulated output by each number of `point`, from forward differences."""
         steps = _STEP * self._units
         moved = [self._columns(self._split(self.point + step)) @ self.linear for step in np.diag(steps)]
         return (np.transpose(moved) - (self.series.y - self.error)[:, None]) / steps
 
     @property
     def jacobian(self) -> np.ndarray:
-        """Along `linear`, and then along `point`."""
-        return np.hstack([self.columns, self.slopes])
+        """The derivative of the simulated output by `linear`, and then by `point`."""
+        return np.hstack([self.columns, self.shape_jacobian])
 
     def numerators(self) -> dict[int, np.ndarray]:
         """The places in `linear` of each input's numerator."""
@@ -110,7 +110,10 @@ class Estimate:
         return np.array([x for form in forms for x in (*[times] * form.lags, *pair * form.pairs, delay)]).T
 
     def optimised(self) -> "Estimate":
-        """By variable projection: only the poles and the dead times are searched for."""
+        """The best fit nearby, by variable projection (Golub and Pereyra, SIAM J. Numer. Anal. 10(2), 1973).
+
+        Only the poles and the dead times are searched for. The Jacobian is Kaufman's (BIT 15, 1975).
+        """
         units = self._units
         low, high = self._bounds() / units
         size = self.series.spread
@@ -121,9 +124,9 @@ class Estimate:
 
         def jacobian(point: np.ndarray) -> np.ndarray:
             here = at(tuple(point))
-            return (here.columns @ solved(here.columns, here.slopes) - here.slopes) * units / size
+            return (here.columns @ solved(here.columns, here.shape_jacobian) - here.shape_jacobian) * units / size
 
-        found = scipy.optimize.least_squares(
+        solution = scipy.optimize.least_squares(
             lambda point: at(tuple(point)).error / size,
             np.clip(self.point / units, low + 1e-3, high - 1e-3),
             jacobian,
@@ -133,7 +136,7 @@ class Estimate:
             gtol=1e-12,
             max_nfev=_MOST_EVALUATIONS,
         )
-        return at(tuple(found.x))
+        return at(tuple(solution.x))
 
 
 def solved(columns: np.ndarray, wanted: np.ndarray) -> np.ndarray:

@@ -38,10 +38,10 @@ def burg(errors: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
 
 def polynomial(reflections: np.ndarray) -> np.ndarray:
     """The filter that whitens the noise."""
-    found = np.ones(1)
+    coefficients = np.ones(1)
     for each in reflections:
-        found = np.r_[found, 0] - each * np.r_[0, found[::-1]]
-    return found
+        coefficients = np.r_[coefficients, 0] - each * np.r_[0, coefficients[::-1]]
+    return coefficients
 
 
 def most_order(rows: int) -> int:
@@ -58,20 +58,22 @@ def order_of(errors: np.ndarray) -> int:
 def whitened(errors: np.ndarray, signals: np.ndarray, order: int) -> np.ndarray:
     """Some signals through the filter that whitens these errors. The first rows get the shorter filters that fit."""
     reflections, variances = burg(errors, order)
-    found = scipy.signal.lfilter(polynomial(reflections), 1, signals, axis=0)
+    whitened = scipy.signal.lfilter(polynomial(reflections), 1, signals, axis=0)
     for k in range(order):
-        found[k] = polynomial(reflections[:k]) @ signals[k::-1] * np.sqrt(variances[-1] / variances[k])
-    return found
+        whitened[k] = polynomial(reflections[:k]) @ signals[k::-1] * np.sqrt(variances[-1] / variances[k])
+    return whitened
 
 
 def _autocovariance(reflections: np.ndarray, variance: float, lags: int) -> np.ndarray:
-    found = [variance]
+    autocovariance = [variance]
     for k, each in enumerate(reflections):
-        found.append(each * variance - polynomial(reflections[:k])[1:] @ found[:0:-1])
+        autocovariance.append(each * variance - polynomial(reflections[:k])[1:] @ autocovariance[:0:-1])
         variance *= 1 - each**2
     whitening = polynomial(reflections)
-    start = scipy.signal.lfiltic([1], whitening, found[:0:-1])
-    return np.r_[found, scipy.signal.lfilter([1], whitening, np.zeros(lags - len(found)), zi=start)[0]]
+    start = scipy.signal.lfiltic([1], whitening, autocovariance[:0:-1])
+    return np.r_[
+        autocovariance, scipy.signal.lfilter([1], whitening, np.zeros(lags - len(autocovariance)), zi=start)[0]
+    ]
 
 
 def covariance_of(jacobian: np.ndarray, errors: np.ndarray) -> np.ndarray:
@@ -93,8 +95,8 @@ def covariance_of(jacobian: np.ndarray, errors: np.ndarray) -> np.ndarray:
     for _ in range(_CORRECTIONS):
         reflections = np.tanh(angles.clip(-most, most))
         noise = scipy.signal.lfilter([1], polynomial(reflections), shocks)[:, -rows:]
-        found, left = burg(noise - noise @ basis @ basis.T, order)
-        angles = angles.clip(-most, most) + np.arctanh(seen) - np.median(np.arctanh(found), axis=0)
+        fitted, left = burg(noise - noise @ basis @ basis.T, order)
+        angles = angles.clip(-most, most) + np.arctanh(seen) - np.median(np.arctanh(fitted), axis=0)
     length = scipy.fft.next_fast_len(2 * rows)
     spectra = scipy.fft.rfft(influence, length)
     overlaps = scipy.fft.irfft(np.abs(spectra) ** 2, length)[:, :rows] * np.r_[1, np.full(rows - 1, 2)]
@@ -103,7 +105,7 @@ def covariance_of(jacobian: np.ndarray, errors: np.ndarray) -> np.ndarray:
         return np.sqrt(np.abs(overlaps @ _autocovariance(reflections, variance, rows)))
 
     # Each simulated log gives an error of each number, over the deviation that its own errors would suggest.
-    ratios = np.abs(noise @ influence.T) / [deviations(*each) for each in zip(found, left[:, 0], strict=True)]
+    ratios = np.abs(noise @ influence.T) / [deviations(*each) for each in zip(fitted, left[:, 0], strict=True)]
     widths = np.quantile(ratios, LEVEL, axis=0) / NORMAL_QUANTILE * deviations(seen, variances[0])
     covariance = influence @ scipy.linalg.matmul_toeplitz(_autocovariance(reflections, 1.0, rows), influence.T)
     scale = _FOR_THE_CHOICE * widths / np.sqrt(np.abs(np.diag(covariance)) + np.finfo(float).tiny)

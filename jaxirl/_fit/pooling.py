@@ -40,8 +40,8 @@ class Number(NamedTuple):
 
     def at(self, z: float) -> float:
         """So many standard deviations from its value. A dead time is reflected at zero."""
-        found = self.value * np.exp(self.drawn_deviation * z) if self.is_factor else self.value + self.deviation * z
-        return abs(found) if self.name == "delay" else found
+        drawn = self.value * np.exp(self.drawn_deviation * z) if self.is_factor else self.value + self.deviation * z
+        return abs(drawn) if self.name == "delay" else drawn
 
 
 class Pooled(NamedTuple):
@@ -66,19 +66,19 @@ def _numbers(estimate: Estimate, covariance: np.ndarray) -> tuple[np.ndarray, np
     forms = estimate.model.forms
     starts = np.cumsum([0, *(len(form.names) for form in forms)])
     values = np.full(starts[-1], np.nan)
-    slopes = np.zeros((starts[-1], len(covariance)))
+    jacobian = np.zeros((starts[-1], len(covariance)))
     place = len(estimate.linear)
     for number, places in estimate.numerators().items():
         gain, *others = estimate.linear[places]
         shape = estimate.shapes[number]
         rows = np.arange(starts[number], starts[number + 1])
         values[rows] = [gain, *np.divide(others, gain), *shape]
-        slopes[rows, np.r_[places, place + np.arange(len(shape))]] = np.r_[
+        jacobian[rows, np.r_[places, place + np.arange(len(shape))]] = np.r_[
             1, np.full(len(others), 1 / gain), 1 + 0 * shape
         ]
-        slopes[rows[1 : len(places)], places[0]] = -np.divide(others, gain**2)
+        jacobian[rows[1 : len(places)], places[0]] = -np.divide(others, gain**2)
         place += len(shape)
-    return values, slopes @ covariance @ slopes.T
+    return values, jacobian @ covariance @ jacobian.T
 
 
 def _narrowed(covariance: np.ndarray, known: np.ndarray, deviation: float) -> np.ndarray:
@@ -91,9 +91,11 @@ def pool(estimates: list[list[Estimate]], covariances: list[list[np.ndarray]]) -
     """Both come by output and then by log. With several logs, the deviations are those of the next test."""
     forms = [each[0].model.forms for each in estimates]
     names = [((i, j), name) for i, row in enumerate(forms) for j, form in enumerate(row) for name in form.names]
-    found = [[*map(_numbers, *each)] for each in zip(estimates, covariances, strict=True)]
-    values = np.hstack([[each for each, _ in of_output] for of_output in found])
-    within = np.array([scipy.linalg.block_diag(*(each for _, each in of_log)) for of_log in zip(*found, strict=True)])
+    linearised = [[*map(_numbers, *each)] for each in zip(estimates, covariances, strict=True)]
+    values = np.hstack([[each for each, _ in of_output] for of_output in linearised])
+    within = np.array(
+        [scipy.linalg.block_diag(*(each for _, each in of_log)) for of_log in zip(*linearised, strict=True)]
+    )
     seen = np.isfinite(values)
     counts = seen.sum(axis=0)
     kinds = np.array([name.rstrip("1234") for _, name in names])
@@ -101,11 +103,11 @@ def pool(estimates: list[list[Estimate]], covariances: list[list[np.ndarray]]) -
     signs = np.sign(np.nanmean(values, axis=0))
     of_poles = np.isin(kinds, ["tau", "omega", "zeta"])
     # With its poles as they are: the gain of a lag that is longer than the log is unknown, but its sign is not.
-    doubts = np.sqrt(np.abs([np.diag(_narrowed(each, of_poles, _AS_FITTED)) for each in within]))
-    is_sure = ~seen | (values * signs > 2 * noise.NORMAL_QUANTILE * doubts)
+    deviations_of_fit = np.sqrt(np.abs([np.diag(_narrowed(each, of_poles, _AS_FITTED)) for each in within]))
+    is_sure = ~seen | (values * signs > 2 * noise.NORMAL_QUANTILE * deviations_of_fit)
     logged = (kinds == "gain") & is_sure.all(axis=0)
-    slopes = np.where(logged & seen, 1 / values, 1)
-    within = np.sum(within * slopes[:, :, None] * slopes[:, None], axis=0) / np.sqrt(np.outer(counts, counts))
+    derivatives = np.where(logged & seen, 1 / values, 1)
+    within = np.sum(within * derivatives[:, :, None] * derivatives[:, None], axis=0) / np.sqrt(np.outer(counts, counts))
     within = _narrowed(within, of_poles, _WIDEST)
     values = np.where(logged, np.log(np.abs(values)), values)
     means = np.nanmean(values, axis=0)

@@ -35,14 +35,14 @@ def matching(wanted: str, names: list[str]) -> list[str]:
     """The full names that a full name, the end of one or a group stands for."""
     *loop, last = wanted.split(".")
     endings = [".".join([*loop, member]) for member in GROUPS.get(last, ())] + [wanted]
-    found = [name for name in names if any(name == end or name.endswith("." + end) for end in endings)]
+    matches = [name for name in names if any(name == end or name.endswith("." + end) for end in endings)]
     # The desired model is the controller's, and changes only when it is asked for by name.
-    found = [name for name in found if not name.startswith("model.") or wanted.startswith("model.")]
-    if not found:
+    matches = [name for name in matches if not name.startswith("model.") or wanted.startswith("model.")]
+    if not matches:
         close = difflib.get_close_matches(wanted, names, n=1)
         hint = f"Did you mean {close[0]!r}?" if close else f"It has {', '.join(names)}."
         raise InputError(f"This simulation has no parameter {wanted!r}. {hint}")
-    return found
+    return matches
 
 
 def replace(tree: Tree, values: Mapping[str, Array]) -> Tree:

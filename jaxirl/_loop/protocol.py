@@ -178,11 +178,11 @@ class Policy(eqx.Module):
         """If it stands for a continuous controller, that controller in NumPy, from −y to u."""
         return None
 
-    def sound(self, first: PyTree, last: PyTree, limit: Array) -> Array:
+    def weights_bounded(self, first: PyTree, last: PyTree, limit: Array) -> Array:
         """Whether its weights are finite, and have grown by less than `limit` times."""
         return jnp.asarray(True)
 
-    def starved(self, state: PyTree) -> Array:
+    def accepted_no_update(self, state: PyTree) -> Array:
         """Whether it had to learn before it could act, and never did."""
         return jnp.asarray(False)
 

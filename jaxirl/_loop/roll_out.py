@@ -180,7 +180,7 @@ def _trace(
     scored = steps - scored_from(steps)
     state = last.world.controller
     weights = controller.weights(state)
-    bounded = (sums.bounded == steps) & controller.sound(start.controller, state, simulation.weight_limit)
+    bounded = (sums.bounded == steps) & controller.weights_bounded(start.controller, state, simulation.weight_limit)
 
     def rms(total: Array, count: Array) -> Array:
         return jnp.where(bounded, safe_sqrt(jnp.where(bounded, total, 0) / count), jnp.inf)

@@ -54,8 +54,8 @@ def _improper(pairs: list[list[Any]], dt: float | None) -> Plain:
 
 def _labels(system: Any) -> dict[str, list[str]]:
     """python-control's, unless they are its defaults."""
-    found = {f"{kind}s": getattr(system, f"{kind}_labels", None) or [] for kind in ("input", "output", "state")}
-    return {kind: names for kind, names in found.items() if not all(re.fullmatch(r".*[uxy]\[\d+\]", x) for x in names)}
+    labels = {f"{kind}s": getattr(system, f"{kind}_labels", None) or [] for kind in ("input", "output", "state")}
+    return {kind: names for kind, names in labels.items() if not all(re.fullmatch(r".*[uxy]\[\d+\]", x) for x in names)}
 
 
 def _of_matrices(key: str, matrices: Sequence[Any], dt: float | None) -> Plain:

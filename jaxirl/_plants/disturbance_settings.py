@@ -50,13 +50,13 @@ def build_limits(given: ImperfectionSettings, plants: Plants) -> Limits:
 
 
 def build_disturbances(settings: Settings, plants: Plants) -> tuple[Disturbance, ...]:
-    found = []
+    disturbances = []
     for number, given in enumerate(settings.disturbances or ()):
         key = f"{PREFIX}{number}"
         with usage.recording() as used:
-            found.append(_disturbance(key, given, settings, plants))
+            disturbances.append(_disturbance(key, given, settings, plants))
         usage.use(*(name.replace(PREFIX, f"{key}.") for name in used))
-    return tuple(found)
+    return tuple(disturbances)
 
 
 def _disturbance(key: str, given: DisturbanceSettings, settings: Settings, plants: Plants) -> Disturbance:
@@ -67,17 +67,17 @@ def _disturbance(key: str, given: DisturbanceSettings, settings: Settings, plant
         raise InputError(f"{key}.bandwidth is missing: give the corner of the noise's spectrum, in rad/s.")
     shape = build_shape(key, given, np.zeros(entering.shape[1]), "channel of it")
     bandwidth = np.asarray(given.bandwidth) if given.kind == "noise" else None
-    found = Disturbance(**vars(shape), place=place, entering=entering, bandwidth=bandwidth)
+    disturbance = Disturbance(**vars(shape), place=place, entering=entering, bandwidth=bandwidth)
     if given.kind != "table":
-        return found
-    assert given.time is not None and found.time is not None and found.values is not None
+        return disturbance
+    assert given.time is not None and disturbance.time is not None and disturbance.values is not None
     # A reference is moved to time 0 if its first row comes late, but a disturbance is often meant to come late.
-    time = given.time.reshape(-1) if 0 <= given.time.min() < _RUNNING_CLOCK else found.time
-    moving = np.flatnonzero(found.values.any(axis=1))
+    time = given.time.reshape(-1) if 0 <= given.time.min() < _RUNNING_CLOCK else disturbance.time
+    moving = np.flatnonzero(disturbance.values.any(axis=1))
     quiet_for = np.inf
     if len(moving):
         quiet_for = time[moving[0] - 1] if moving[0] else 0.0
-    return dataclasses.replace(found, time=time, quiet_for=np.asarray(quiet_for))
+    return dataclasses.replace(disturbance, time=time, quiet_for=np.asarray(quiet_for))
 
 
 def longest_sample(disturbance: Disturbance) -> float:

@@ -62,8 +62,8 @@ class Computed:
 
     def __call__(self, values: Values, xp: ModuleType) -> Matrices:
         n, m, p = self.sizes
-        found = self.function({name: values[name] for name in self.names})
-        A, B, C, D = (xp.asarray(matrix, dtype=float) for matrix in (*found, *(np.eye(n), 0.0)[len(found) - 2 :]))
+        computed = self.function({name: values[name] for name in self.names})
+        A, B, C, D = (xp.asarray(matrix, dtype=float) for matrix in (*computed, *(np.eye(n), 0.0)[len(computed) - 2 :]))
         return (
             A.reshape(n, n),
             B.reshape(n, m),

@@ -38,11 +38,11 @@ class Limits(eqx.Module):
         """Whether an input that `apply` gave is at one of the limits."""
         pairs = [(u, self.upper), (-u, None if self.lower is None else -self.lower)]
         pairs.append((jnp.abs(u - previous), None if self.rate is None else self.rate * dt))
-        found = jnp.asarray(False)
+        is_reached = jnp.asarray(False)
         for value, limit in pairs:
             if limit is not None:
-                found |= jnp.any(value >= limit - 1e-5 * jnp.abs(limit))
-        return found
+                is_reached |= jnp.any(value >= limit - 1e-5 * jnp.abs(limit))
+        return is_reached
 
 
 class Channel(eqx.Module):
@@ -159,10 +159,10 @@ class Imperfections(eqx.Module):
 
     def events(self) -> list[Array]:
         """The times at which something sets in. One that is of size zero never does."""
-        found = [each.event for each in self.disturbances]
+        events = [each.event for each in self.disturbances]
         if self.load is not None and self.load_time is not None:
-            found.append(jnp.where(jnp.any(self.load != 0), self.load_time, jnp.inf))
-        return found
+            events.append(jnp.where(jnp.any(self.load != 0), self.load_time, jnp.inf))
+        return events
 
     def noises_after(self, before: tuple | None, key: Array, sample: Array, dt: Array) -> tuple[Array | None, ...]:
         """The state of each disturbance that is noise. Each has random numbers of its own."""

@@ -69,21 +69,21 @@ def _computed(
     section: str, given: SystemSettings, values: Values, function: Callable[[Values], Sequence[Array]], identity: str
 ) -> tuple[FormulaPlant, MatrixPlant]:
     def arrays(values: Values) -> list[Array]:
-        return [jnp.asarray(found, float) for found in function(dict(values))]
+        return [jnp.asarray(matrix, float) for matrix in function(dict(values))]
 
     try:
         with jax.enable_x64(True):
-            found = jax.device_get(jax.jit(arrays)(dict(values)))
+            matrix = jax.device_get(jax.jit(arrays)(dict(values)))
     except TRACING_ERRORS as error:
         raise InputError(
             f"{section}: its function failed with {first_line(error)} It takes "
             "a dict of the parameters, returns (A, B, C) or (A, B, C, D), and must use lists or jax.numpy."
         ) from error
-    if not 2 <= len(found) <= 4 or not all(np.isfinite(each).all() for each in found):
+    if not 2 <= len(matrix) <= 4 or not all(np.isfinite(each).all() for each in matrix):
         raise InputError(f"{section}: its function must return two to four finite matrices at the nominal parameters.")
-    nominal = linear_plant(section, dict(zip("ABCD", found, strict=False)), getattr(given, "x0", None), bool(given.dt))
+    nominal = linear_plant(section, dict(zip("ABCD", matrix, strict=False)), getattr(given, "x0", None), bool(given.dt))
     recipe = Computed(function, tuple(values), (len(nominal.A), nominal.inputs, nominal.outputs), identity)
-    feedthrough = len(found) == 4 and (nominal.D is not None or _moves_feedthrough(recipe, values))
+    feedthrough = len(matrix) == 4 and (nominal.D is not None or _moves_feedthrough(recipe, values))
     return _formula_plant(recipe, values, nominal, feedthrough), nominal
 
 

@@ -54,13 +54,13 @@ class TransferMatrix:
         with np.errstate(all="ignore"):
             wanted = np.stack([entry.response(points) for entry in self.entries], axis=1).reshape(-1, *self.shape)
             try:
-                found = np.array([C @ np.linalg.solve(point * np.eye(len(A)) - A, B) + D for point in points])
+                response = np.array([C @ np.linalg.solve(point * np.eye(len(A)) - A, B) + D for point in points])
             except np.linalg.LinAlgError:
                 return False
         sizes = abs(wanted)
         peaks = np.where(sizes.any(axis=0), sizes.max(axis=0), sizes.max())
         allowed = tolerance * sizes + np.where(sizes.any(axis=0), floor, 1e-13) * peaks
-        return bool(np.all(abs(found - wanted) <= allowed))
+        return bool(np.all(abs(response - wanted) <= allowed))
 
     def shared_poles(self) -> list[complex]:
         """Those that several entries have: the only ones that a realisation can hold too often."""
@@ -106,8 +106,8 @@ def _without_mode(matrices: Matrices, pole: complex, dual: bool) -> Matrices | N
     """
     A, B, C, D = matrices
     if dual:
-        found = _without_mode((A.T, C.T, B.T, D.T), pole, False)
-        return found and (found[0].T, found[2].T, found[1].T, D)
+        reduced = _without_mode((A.T, C.T, B.T, D.T), pole, False)
+        return reduced and (reduced[0].T, reduced[2].T, reduced[1].T, D)
     if not len(A):
         return None
     shifted = A - (pole if pole.imag else pole.real) * np.eye(len(A))

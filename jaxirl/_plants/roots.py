@@ -99,7 +99,7 @@ def _paired(key: str, roots: np.ndarray) -> np.ndarray:
 def _roots(polynomial: np.ndarray, discrete: bool) -> np.ndarray:
     """Rounding splits a repeated root into a ring, which is put back. Each other root is polished."""
     left = list(np.roots(polynomial).astype(complex))
-    found = []
+    roots = []
     while left:
         left.sort(key=lambda root, first=left[0]: abs(root - first))  # type: ignore[misc]
         count = next((k for k in range(min(len(left), 12), 1, -1) if _is_ring(np.array(left[:k]))), 1)
@@ -108,9 +108,9 @@ def _roots(polynomial: np.ndarray, discrete: bool) -> np.ndarray:
             step = np.polyval(polynomial, root) / np.polyval(np.polyder(polynomial), root)
             rounding = np.polyval(abs(polynomial), abs(root)) * 1e-14
             root -= step if abs(np.polyval(polynomial, root)) > rounding and abs(step) < 1e-3 * abs(root) else 0
-        found += [1.0 if discrete and abs(root - 1) < 1e-12 else root] * count
+        roots += [1.0 if discrete and abs(root - 1) < 1e-12 else root] * count
         left = left[count:]
-    return np.array(found, complex)
+    return np.array(roots, complex)
 
 
 def _is_ring(roots: np.ndarray) -> bool:
@@ -135,21 +135,23 @@ def factorised(entries: Sequence[Entry], shape: tuple[int, int], dt: float | Non
 
     def factors(roots: np.ndarray, prefix: str) -> tuple[list[tuple[Factor, float]], float]:
         """Each with its speed, and what making their constant terms 1 took out."""
-        found = []
+        factorisations = []
         removed = 1.0
         for root in sorted(roots[roots.imag >= 0], key=lambda root: abs(root - (dt is not None))):
             shifted = root - (dt is not None)
             order = 1 + (root.imag > 0)
             removed *= abs(shifted) ** 2 if order == 2 else -shifted.real or 1
             if not shifted or (dt is not None and order == 1 and root.real <= 0):
-                found.append((Factor(1, fixed=(-1 / shifted.real, 1.0) if shifted else (1.0, 0.0)), abs(shifted)))
+                factorisations.append(
+                    (Factor(1, fixed=(-1 / shifted.real, 1.0) if shifted else (1.0, 0.0)), abs(shifted))
+                )
                 continue
             s = root if dt is None else np.log(root) / dt
             named = {"time_constant": -1 / s.real} if order == 1 else {"frequency": abs(s), "damping": -s.real / abs(s)}
             for name, value in named.items():
                 values[prefix + name].append(value)
-            found.append((Factor(order, prefix, len(values[prefix + name]) - 1), abs(shifted)))
-        return found, removed
+            factorisations.append((Factor(order, prefix, len(values[prefix + name]) - 1), abs(shifted)))
+        return factorisations, removed
 
     chains = []
     gains = []

@@ -18,8 +18,8 @@ _MOST_SHRINKING = 0.2
 _MOST_GROWTH = 5
 
 
-def _combined(weights: np.ndarray, slopes: list[Array]) -> Array:
-    first, *rest = (float(weight) * slope for weight, slope in zip(weights, slopes, strict=True) if weight)
+def _combined(weights: np.ndarray, stages: list[Array]) -> Array:
+    first, *rest = (float(weight) * stage for weight, stage in zip(weights, stages, strict=True) if weight)
     return sum(rest, first)
 
 
@@ -39,12 +39,12 @@ def integrate(
         x, left, wanted, count = state
         now = time + (span - left)
         size = jnp.minimum(wanted, left)
-        slopes = [rate(now, x)]
+        stages = [rate(now, x)]
         for weights, share in zip(tableau.a_lower, tableau.c, strict=True):
-            slopes.append(rate(now + float(share) * size, x + size * _combined(weights, slopes)))
-        moved = x + size * _combined(tableau.b_sol, slopes)
+            stages.append(rate(now + float(share) * size, x + size * _combined(weights, stages)))
+        moved = x + size * _combined(tableau.b_sol, stages)
         allowed = atol + rtol * jnp.maximum(jnp.abs(x), jnp.abs(moved))
-        squared = lax.stop_gradient(jnp.mean((size * _combined(tableau.b_error, slopes) / allowed) ** 2))
+        squared = lax.stop_gradient(jnp.mean((size * _combined(tableau.b_error, stages) / allowed) ** 2))
         # The error's power −1/4, since square roots vectorise. NaN shortens the step.
         growth = _SAFETY / jnp.sqrt(jnp.sqrt(jnp.sqrt(squared + 1e-12)))
         accept = squared <= 1

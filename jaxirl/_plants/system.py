@@ -106,11 +106,11 @@ class System:
             finite = np.abs(top) < 1e6 * (1 + np.abs(self.poles()).max()) * np.abs(bottom)
             return top[finite] / bottom[finite]
 
-        found = squared()
+        zeros = squared()
         if p != m:
             others = squared()
-            found = np.array([z for z in found if np.any(np.abs(others - z) <= 1e-6 * (1 + abs(z)))], complex)
-        return np.sort_complex(found)
+            zeros = np.array([z for z in zeros if np.any(np.abs(others - z) <= 1e-6 * (1 + abs(z)))], complex)
+        return np.sort_complex(zeros)
 
     def uncontrollable(self) -> np.ndarray:
         return _unreached_modes(self.A, self.B)

@@ -30,7 +30,7 @@ def extended(plants: Plants, settings: Settings, dt: float, bandwidth: float, dr
 
 def listed_plants(settings: Settings) -> list[dict[str, np.ndarray]]:
     """The values of each, with a transfer function turned into matrices."""
-    found = []
+    listed = []
     for number, values in enumerate(settings.uncertainty.plants or ()):
         key = f"uncertainty.plants[{number}]"
         values = dict(values)
@@ -44,8 +44,8 @@ def listed_plants(settings: Settings) -> list[dict[str, np.ndarray]]:
             given = given.model_copy(update={name: x for name, x in inherited.items() if name not in polynomials})
             system = describe(key, given, {}).nominal
             values |= dict(zip("ABCD", system.matrices, strict=True))
-        found.append(values)
-    return found
+        listed.append(values)
+    return listed
 
 
 def _with_unmodelled(

@@ -35,14 +35,14 @@ class ComparisonView(View):
         self.results = results
         self.skipped = skipped
         self.laws = results.data.law.values.tolist()
-        found = {name: values[0] for name, values in results.shares().items()}
+        shares = {name: values[0] for name, values in results.shares().items()}
         shown = {
             "meets": results.requirements,
-            "not_unstable": "not_unstable" in found,
-            "undecided": found["undecided"].any(),
+            "not_unstable": "not_unstable" in shares,
+            "undecided": shares["undecided"].any(),
         }
-        columns = {name: results.medians(name) for name in _MEDIANS} | {"failure_rate": 1 - found["tracking"]}
-        columns |= {name: found[name] for name, wanted in shown.items() if wanted}
+        columns = {name: results.medians(name) for name in _MEDIANS} | {"failure_rate": 1 - shares["tracking"]}
+        columns |= {name: shares[name] for name, wanted in shown.items() if wanted}
         self.table = pd.DataFrame(columns, pd.Index(self.laws, name="law"))
         self.learning = [law for law in self.laws if LAWS[law].learns]
         self.learning_paid, self.verdict = whether_learning_paid(results.data, self.learning, results.counted)

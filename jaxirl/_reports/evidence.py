@@ -68,8 +68,8 @@ def _its_plant(results: Results, cell: int, run: int) -> list[str]:
     if not names:
         return []
     values = results.cell(cell).parameters.isel(run=run)
-    found = ", ".join(f"{results.labels.spelt(name)} = {float(values.sel(parameter=name)):.4g}" for name in names)
-    return [f"Its plant has {found}."]
+    parameters = ", ".join(f"{results.labels.spelt(name)} = {float(values.sel(parameter=name)):.4g}" for name in names)
+    return [f"Its plant has {parameters}."]
 
 
 def sampled_evidence(specification: Specification) -> tuple[Table, dict[str, Section]]:

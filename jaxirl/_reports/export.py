@@ -23,17 +23,17 @@ class ExportView(View):
         }
 
     def summary(self) -> str:
-        found = self.exported
-        tried = f"The self-test was not run here. Build and run {list(found.files)[-1]} with a C compiler."
-        if found.largest_difference is not None:
+        exported = self.exported
+        tried = f"The self-test was not run here. Build and run {list(exported.files)[-1]} with a C compiler."
+        if exported.largest_difference is not None:
             tried = (
-                f"In the self-test of {found.samples:,} samples, the largest difference from the simulation is "
-                f"{found.largest_difference:.2g} of the input's size, where {found.tolerance:g} is allowed."
+                f"In the self-test of {exported.samples:,} samples, the largest difference from the simulation is "
+                f"{exported.largest_difference:.2g} of the input's size, where {exported.tolerance:g} is allowed."
             )
         lines = [
-            f"Wrote {', '.join(found.files)} in {self.folder}.",
-            f"In {found.dtype}, its state has {found.state_bytes:,} bytes, and a step at most {found.operations:,} "
-            "operations.",
+            f"Wrote {', '.join(exported.files)} in {self.folder}.",
+            f"In {exported.dtype}, its state has {exported.state_bytes:,} bytes, and a step at most "
+            f"{exported.operations:,} operations.",
             tried,
         ]
-        return "\n".join([*lines, *(f"Warning: {text}" for text in found.warnings), *noted(self.notes)])
+        return "\n".join([*lines, *(f"Warning: {text}" for text in exported.warnings), *noted(self.notes)])

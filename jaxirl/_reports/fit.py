@@ -105,13 +105,13 @@ class FitView(View):
         for output, estimates, validations, checks in zip(
             fitted.outputs, fitted.estimates, fitted.validations, fitted.checks, strict=True
         ):
-            for own, found in zip(estimates, validations, strict=True):
+            for own, validated in zip(estimates, validations, strict=True):
                 how = (
                     f"its last {1 - FITTED_SHARE:.0%}, from the rest"
-                    if found and found.first
+                    if validated and validated.first
                     else "from the other logs"
                 )
-                tried = f"{found.percent:.1f}%, {how}" if found else "none: an input moves only late"
+                tried = f"{validated.percent:.1f}%, {how}" if validated else "none: an input moves only late"
                 rows.append([own.series.log.name, output, f"{own.series.percent(own.error):.1f}%", tried])
             rows += [[each.series.log.name, output, "not fitted", f"{each.percent:.1f}%"] for each in checks]
         return [
@@ -137,8 +137,14 @@ class FitView(View):
                 time, estimate.series.y, color="0.45", linewidth=0.8, marker=".", markersize=2.5, label="measured"
             )
             panel.plot(time, estimate.series.y - estimate.error, color=colour(0), linewidth=1.3, label="fit")
-            if found := fitted.validations[output][log]:
-                panel.plot(time[found.first :], found.y[found.first :], "--", color=colour(1), label="validation")
+            if validations := fitted.validations[output][log]:
+                panel.plot(
+                    time[validations.first :],
+                    validations.y[validations.first :],
+                    "--",
+                    color=colour(1),
+                    label="validation",
+                )
             reach = np.ptp(estimate.series.y)
             band = fitted.band(output, log).clip(estimate.series.y.min() - reach, estimate.series.y.max() + reach)
             panel.fill_between(time, *band, color=colour(0), alpha=0.2, linewidth=0, label="95% of the\ndrawn plants")

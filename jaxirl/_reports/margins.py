@@ -24,9 +24,9 @@ _NO_PROOF = "A search gives an upper bound and not a proof: a failure may lie ne
 
 
 def _facts(boundaries: Boundaries) -> Plain:
-    found = {name: reach._asdict() for name, reach in boundaries.found.items()}
-    each = {name: found[f"meets_{name}"] for name in REQUIREMENTS if f"meets_{name}" in found}
-    return found["meets"] | {"tracking": found["tracks"], "requirements": each}
+    reaches = {name: reach._asdict() for name, reach in boundaries.reaches.items()}
+    each = {name: reaches[f"meets_{name}"] for name in REQUIREMENTS if f"meets_{name}" in reaches}
+    return reaches["meets"] | {"tracking": reaches["tracks"], "requirements": each}
 
 
 @dataclasses.dataclass
@@ -46,10 +46,10 @@ class MarginsView(View):
         )
 
     def _rows(self) -> dict[str, Reach]:
-        stated = set(self.learning.found) - set(_TITLES)
+        stated = set(self.learning.reaches) - set(_TITLES)
         return {
-            _TITLES.get(name, name.removeprefix("meets_")) + loop: boundaries.found[name]
-            for name in (self.learning.found if stated else ["tracks"])
+            _TITLES.get(name, name.removeprefix("meets_")) + loop: boundaries.reaches[name]
+            for name in (self.learning.reaches if stated else ["tracks"])
             for loop, boundaries in self._loops.items()
         }
 
@@ -80,17 +80,17 @@ class MarginsView(View):
         }
 
     def _verdict(self) -> str:
-        (low, high), delay, spread = self.learning.found["meets"]
+        (low, high), delay, spread = self.learning.reaches["meets"]
         if delay == 0:
             how = "does not pass" if self.learning.undecided else "already fails"
             return f"The nominal loop {how}, so it has no margin."
-        found = {
+        phrases = {
             f"a gain of {low:.3g}": low > 0,
             f"a gain of {high:.3g}": high < math.inf,
             f"an added delay of {delay:.3g} s": delay < math.inf,
             f"{spread:.3g} times the stated uncertainty": spread < math.inf,
         }
-        places = ", or at ".join(text for text, fails in found.items() if fails)
+        places = ", or at ".join(text for text, fails in phrases.items() if fails)
         return f"The loop first fails at {places}." if places else "No failure was found."
 
     def _table(self) -> Table:
@@ -119,5 +119,7 @@ class MarginsView(View):
             *sections.notes(list(self._notes())),
             repeating(self.specification, "margins", {}),
         ]
-        sound = self.learning.found["meets"].spread > 1
-        return Page(sections.title("how much the loop can take", self.specification), self._verdict(), sound, shown)
+        is_favourable = self.learning.reaches["meets"].spread > 1
+        return Page(
+            sections.title("how much the loop can take", self.specification), self._verdict(), is_favourable, shown
+        )

@@ -43,7 +43,7 @@ class Section:
 class Page:
     title: str
     verdict: str
-    sound: bool | None
+    is_favourable: bool | None
     sections: Sequence[Section]
 
 

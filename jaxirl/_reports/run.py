@@ -52,8 +52,8 @@ class RunView(View):
             *sections.notes(record.notes),
             repeating(specification, "replay" if replayed else "run", replayed, record.choices),
         ]
-        sound = record.meets and not record.thin_margins and record.stability != "undecided"
-        return Page(sections.title("one run", specification), run_text.verdict(record), sound, shown)
+        is_favourable = record.meets and not record.thin_margins and record.stability != "undecided"
+        return Page(sections.title("one run", specification), run_text.verdict(record), is_favourable, shown)
 
     def table(self) -> "pd.DataFrame":
         data = self.data

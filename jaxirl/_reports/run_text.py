@@ -56,16 +56,18 @@ def measure(record: RunRecord, name: str) -> str:
 
 
 def _missed(record: RunRecord, name: str) -> str:
-    found = record.requirements[name]
+    requirement = record.requirements[name]
     if name == "stable":
         return (
-            f"stable (the spectral radius is {found.value:.10g})" if found.value > 1 else "stable (the loop runs away)"
+            f"stable (the spectral radius is {requirement.value:.10g})"
+            if requirement.value > 1
+            else "stable (the loop runs away)"
         )
-    if math.isinf(found.value) or _has_no_value(record, name):
+    if math.isinf(requirement.value) or _has_no_value(record, name):
         return f"{name} ({measure(record, name)})"
     _, unit = _limited(record, name)
-    gap = abs(found.value - found.limit)
-    return f"{name} by {gap:.3g}{unit} ({measure(record, name)} against {found.limit:.4g}{unit})"
+    gap = abs(requirement.value - requirement.limit)
+    return f"{name} by {gap:.3g}{unit} ({measure(record, name)} against {requirement.limit:.4g}{unit})"
 
 
 def output_table(record: RunRecord) -> Table:
@@ -95,7 +97,7 @@ def _own_verdict(record: RunRecord) -> Iterator[str]:
         text += ", but its final loop is unstable" if record.tracks else "; its final loop is unstable"
     yield f"{text}."
     requirements = record.requirements
-    if missed := [_missed(record, name) for name, found in requirements.items() if found.met is False]:
+    if missed := [_missed(record, name) for name, requirement in requirements.items() if requirement.met is False]:
         yield f"It misses {'; '.join(missed)}."
     yield from (f"The requirement {name} is not decided: {x.why}." for name, x in requirements.items() if x.met is None)
     if requirements and record.meets:
@@ -141,15 +143,15 @@ def stability(record: RunRecord) -> list[str]:
         meaning = "unstable, so a longer run would drift or diverge"
     where = ", linearised at its final operating point," if record.linearised else ""
     lines = [f"The final loop{where} is {meaning} (spectral radius {radius:.7g})."]
-    if (found := record.margins) and not unstable:
+    if (margins := record.margins) and not unstable:
         lines.append(
-            f"Margins: gain {found.gain[0]:.3g} to {_limit(found.gain[1])} times, phase {_limit(found.phase, '°')}, "
-            f"delay {_limit(found.delay, ' s')}, disk {found.disk:.3g}."
+            f"Margins: gain {margins.gain[0]:.3g} to {_limit(margins.gain[1])} times, "
+            f"phase {_limit(margins.phase, '°')}, delay {_limit(margins.delay, ' s')}, disk {margins.disk:.3g}."
         )
-        if len(found.points) > 1:
+        if len(margins.points) > 1:
             lines.append(
-                f"These are the worst over {len(found.points)} points, and the weakest is {found.at}. With all "
-                f"channels changing together, the disk margin is {found.multiloop:.3g}."
+                f"These are the worst over {len(margins.points)} points, and the weakest is {margins.at}. With all "
+                f"channels changing together, the disk margin is {margins.multiloop:.3g}."
             )
     if record.thin_margins:
         state = "it has no margins" if unstable else "the margins are thin"

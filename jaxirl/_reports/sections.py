@@ -37,24 +37,24 @@ def requirement_title(name: str) -> str:
     return REQUIREMENTS[name].title() if name in REQUIREMENTS else name.replace("_", " ")
 
 
-def _requirements(settings: Settings, heading: str, tracking: object, found: Mapping[str, object]) -> Table:
+def _requirements(settings: Settings, heading: str, tracking: object, outcomes: Mapping[str, object]) -> Table:
     """A row for tracking and one for each requirement. `found` says how each fared."""
     allowed = f"final error within {100 * settings.simulation.threshold:g}% of the change asked for"
     first = [["tracking", allowed, str(tracking)]]
-    if found and all(issubclass(REQUIREMENTS[name], LoopRequirement) for name in found):
+    if outcomes and all(issubclass(REQUIREMENTS[name], LoopRequirement) for name in outcomes):
         first[0][1] = "not required"
-    rows = [[requirement_title(x), limit_text(settings, x), str(text)] for x, text in found.items()]
+    rows = [[requirement_title(x), limit_text(settings, x), str(text)] for x, text in outcomes.items()]
     return Table(["requirement", "limit", heading], [*first, *rows])
 
 
 def requirements_of_run(settings: Settings, record: RunRecord) -> Table:
-    def fared(name: str, found: RequirementRecord) -> str:
-        if found.met is None:
-            return f"not decided: {found.why}"
-        value = f"spectral radius {found.value:.7g}" if name == "stable" else run_text.measure(record, name)
-        return f"{'met' if found.met else 'missed'}: {value}"
+    def fared(name: str, requirement: RequirementRecord) -> str:
+        if requirement.met is None:
+            return f"not decided: {requirement.why}"
+        value = f"spectral radius {requirement.value:.7g}" if name == "stable" else run_text.measure(record, name)
+        return f"{'met' if requirement.met else 'missed'}: {value}"
 
-    each = {name: fared(name, found) for name, found in record.requirements.items()}
+    each = {name: fared(name, requirement) for name, requirement in record.requirements.items()}
     return _requirements(settings, "result", "met" if record.tracks else "missed", each)
 
 

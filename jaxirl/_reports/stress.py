@@ -59,7 +59,7 @@ class StressView(View):
         worst = self.worst
         if not was_simulated(cause := Cause(worst.metrics["cause"])):
             return f"Not decided: in {worst.simulations:,} simulations no plant fails, but one gives: {cause.text}."
-        found = "diverges" if math.isinf(worst.tracking_rmse) else f"has a tracking RMSE of {worst.tracking_rmse:.5g}"
+        outcome = "diverges" if math.isinf(worst.tracking_rmse) else f"has a tracking RMSE of {worst.tracking_rmse:.5g}"
         judged = "It tracks" if worst.metrics["tracks"] else "It does not track"
         for verb, value in (("misses", False), ("is not decided for", None)):
             if names := [name for name, met in self._requirements.items() if met is value]:
@@ -67,7 +67,7 @@ class StressView(View):
         if self._requirements and worst.metrics["meets"]:
             judged += ", and meets every requirement"
         return (
-            f"The worst plant in {worst.simulations:,} simulations {found}; "
+            f"The worst plant in {worst.simulations:,} simulations {outcome}; "
             f"the nominal one has {worst.nominal_rmse:.5g}. {judged}."
         )
 

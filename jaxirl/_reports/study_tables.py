@@ -21,8 +21,8 @@ def _by_cell(results: Results, columns: Mapping[str, np.ndarray]) -> pd.DataFram
 def shares(results: Results, confidence: float) -> pd.DataFrame:
     columns = {
         name + ending: values
-        for name, found in results.shares(confidence).items()
-        for ending, values in zip(("", "_low", "_high"), found, strict=True)
+        for name, proportions in results.shares(confidence).items()
+        for ending, values in zip(("", "_low", "_high"), proportions, strict=True)
     }
     return _by_cell(
         results, columns | {"median_rmse": results.medians("tracking_rmse"), "counted": results.counted.sum(axis=1)}

@@ -40,8 +40,8 @@ class Standing(NamedTuple):
 
     @classmethod
     def of(cls, metrics: Metrics) -> "Standing":
-        found = [metrics[name].mean() for name in ("bounded", "tracks", "meets", "undecided")]
-        return cls(*found, *(np.median(metrics[name]) for name in ("tracking_rmse", "overall_rmse", "effort")))
+        shares = [metrics[name].mean() for name in ("bounded", "tracks", "meets", "undecided")]
+        return cls(*shares, *(np.median(metrics[name]) for name in ("tracking_rmse", "overall_rmse", "effort")))
 
 
 @dataclasses.dataclass

@@ -60,7 +60,7 @@ class CaseView(NamedTuple):
     case: Case
     results: Results
     testimony: Testimony
-    found: Conclusion
+    conclusion: Conclusion
     weakest: dict[str, str]
 
     @classmethod
@@ -74,7 +74,7 @@ class CaseView(NamedTuple):
         if self.case.is_exhaustive:
             return (
                 "on the one plant"
-                if self.found.runs == 1
+                if self.conclusion.runs == 1
                 else f"on at least {100 * claim.share:g}% of the listed plants"
             )
         return f"for at least {100 * claim.share:g}% of plants, with {100 * claim.confidence:g}% confidence"
@@ -84,34 +84,34 @@ class CaseView(NamedTuple):
         for run, key, account in testimony.disagreements.values():
             where = "on the nominal plant" if run is None else f"in run {run}"
             yield f"The two witnesses disagree on {key} {where}: {account}."
-        if self.found.verdict == PASS:
+        if self.conclusion.verdict == PASS:
             nearest = f"the {counted(len(testimony.runs), 'run')} nearest to the limits"
-            which = "every run" if len(testimony.runs) == self.found.runs else nearest
+            which = "every run" if len(testimony.runs) == self.conclusion.runs else nearest
             more = f", and the limits in time of {len(testimony.looked_at):,} more" if testimony.looked_at else ""
             yield f"A second simulation checked {which}{more}."
 
     def sentences(self) -> list[str]:
-        found = self.found
+        conclusion = self.conclusion
         claim = self.case.claim
-        tally = f"{found.failures:,} of {found.runs:,} runs did not pass"
-        if found.undecided:
-            tally += f", of which {found.undecided:,} {'was' if found.undecided == 1 else 'were'} not decided"
-        bound = f"at least {_percent(found.lower_bound, math.floor)}"
-        if found.verdict == FAIL:
-            bound = f"at most {_percent(found.upper_bound, math.ceil)}"
+        tally = f"{conclusion.failures:,} of {conclusion.runs:,} runs did not pass"
+        if conclusion.undecided:
+            tally += f", of which {conclusion.undecided:,} {'was' if conclusion.undecided == 1 else 'were'} not decided"
+        bound = f"at least {_percent(conclusion.lower_bound, math.floor)}"
+        if conclusion.verdict == FAIL:
+            bound = f"at most {_percent(conclusion.upper_bound, math.ceil)}"
         sure = (
             "With nothing left to chance" if self.case.is_exhaustive else f"With {100 * claim.confidence:g}% confidence"
         )
         said = [f"{tally}. {sure}, {bound} pass, where {100 * claim.share:g}% must."]
         said += self._witness()
-        if found.runs_needed:
+        if conclusion.runs_needed:
             said.append(
-                f"At this rate about {found.runs_needed:,} runs would settle it. Give that with {option('runs')} and "
-                "a new seed, and accept the answer: repeating until it passes makes the confidence false."
+                f"At this rate about {conclusion.runs_needed:,} runs would settle it. Give that with {option('runs')} "
+                "and a new seed, and accept the answer: repeating until it passes makes the confidence false."
             )
-        elif found.verdict == UNDECIDED and not self.testimony.disagreements:
+        elif conclusion.verdict == UNDECIDED and not self.testimony.disagreements:
             said.append("More runs would not settle it: too many are not decided, or the share is at its very limit.")
-        if found.failures:
+        if conclusion.failures:
             command = [
                 "jaxirl",
                 "replay",
@@ -119,10 +119,10 @@ class CaseView(NamedTuple):
                 "--cell",
                 str(self.number),
                 "--run",
-                str(found.worst_run),
+                str(conclusion.worst_run),
             ]
             how = either(f".replay({self.case.name!r})", shlex.join(command))
-            said.append(f"Run {found.worst_run} is furthest from passing, and this repeats it: {how}")
+            said.append(f"Run {conclusion.worst_run} is furthest from passing, and this repeats it: {how}")
         return said
 
     def _failing(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
@@ -152,8 +152,8 @@ class CaseView(NamedTuple):
         key = Stable.key if name == _NOT_UNSTABLE else name
         if not failed:
             text = "not decided" if key in self.testimony.disagreements else "met"
-        elif self.found.verdict == PASS:
-            text = f"met in {self.found.runs - failed:,} of {self.found.runs:,}"
+        elif self.conclusion.verdict == PASS:
+            text = f"met in {self.conclusion.runs - failed:,} of {self.conclusion.runs:,}"
         elif failed > undecided:
             text = f"NOT MET in {failed - undecided:,}"
         elif failed == len(self.testimony.doubted.get(key, [])):
@@ -175,7 +175,7 @@ class CaseView(NamedTuple):
         return controller_numbers(specification, self.case.definition.grid.cells[0].simulation)
 
     def worst_value(self, name: str) -> float:
-        if name not in REQUIREMENTS or name not in self.results.data or not self.found.runs:
+        if name not in REQUIREMENTS or name not in self.results.data or not self.conclusion.runs:
             return math.nan
         seen = [each.value for each in self.testimony.sightings if each.key == name]
         values = np.r_[self.results.by_cell(name)[self.results.counted], seen]
@@ -199,11 +199,11 @@ class VerificationView(View):
         self.specification = specification
         self.runs = runs
         self.cases = [CaseView.witnessed(number, *each) for number, each in enumerate(studied)]
-        self.verdict = overall([each.found.verdict for each in self.cases])
+        self.verdict = overall([each.conclusion.verdict for each in self.cases])
 
     def facts(self) -> Plain:
         cases = [
-            {"name": each.case.name, **each.found._asdict(), **each.case.claim._asdict(), "cell": each.number}
+            {"name": each.case.name, **each.conclusion._asdict(), **each.case.claim._asdict(), "cell": each.number}
             | {
                 "requirements": {
                     x: {"failures": n, "worst": each.worst_value(x), "at": each.weakest.get(x)}
@@ -229,7 +229,7 @@ class VerificationView(View):
         return [x if len(names) == len(self.cases) else f"In {listed(names, 6)}: {x}" for x, names in owners.items()]
 
     def _headline(self) -> str:
-        deciding = [each for each in self.cases if each.found.verdict == self.verdict]
+        deciding = [each for each in self.cases if each.conclusion.verdict == self.verdict]
         claim = " or ".join(dict.fromkeys(each.claim_text() for each in deciding))
         if self.verdict == PASS:
             cases = f"in each of {len(deciding)} cases " if len(deciding) > 1 else ""
@@ -251,7 +251,7 @@ class VerificationView(View):
                 text = each.standing(name) if limit else "not required"
                 row.append(text if limit in ("", usual) else f"{text} ({limit})")
             rows.append(row)
-        concluded = [each.found for each in self.cases]
+        concluded = [each.conclusion for each in self.cases]
         rows += [
             ["runs that pass", "", *(f"{x.runs - x.failures:,} of {x.runs:,}" for x in concluded)],
             ["lower bound", "", *(_percent(x.lower_bound, math.floor) for x in concluded)],
@@ -299,7 +299,7 @@ class VerificationView(View):
         )
 
     def _drawn(self) -> list[CaseView]:
-        return sorted(self.cases, key=lambda each: each.found.verdict == PASS)[:_MOST_DRAWN]
+        return sorted(self.cases, key=lambda each: each.conclusion.verdict == PASS)[:_MOST_DRAWN]
 
     def figures(self) -> Figures:
         def bands(results: Results, ax: Axes) -> Axes:
@@ -308,8 +308,8 @@ class VerificationView(View):
         return {f"bands-{each.number}": functools.partial(bands, each.results) for each in self._drawn()}
 
     def _of_case(self, each: CaseView, figures: Figures) -> Iterator[Section]:
-        shown = evidence(each.results, 0, {"bands": figures[f"bands-{each.number}"]}, each.found.worst_run)
-        for name in ("bands", "margins", *(("worst", "drivers") if each.found.failures else ())):
+        shown = evidence(each.results, 0, {"bands": figures[f"bands-{each.number}"]}, each.conclusion.worst_run)
+        for name in ("bands", "margins", *(("worst", "drivers") if each.conclusion.failures else ())):
             if name in shown:
                 yield dataclasses.replace(shown[name], title=f"{each.case.name}: {shown[name].title}")
 
@@ -329,15 +329,15 @@ class VerificationView(View):
 
     def junit(self) -> bytes:
         """A case that is undecided is a failure here, since a pipeline takes a skipped test for a pass."""
-        failures = sum(each.found.verdict != PASS for each in self.cases)
+        failures = sum(each.conclusion.verdict != PASS for each in self.cases)
         counts = {"tests": str(len(self.cases)), "failures": str(failures), "errors": "0"}
         root = ElementTree.Element("testsuites", counts)
         suite = ElementTree.SubElement(root, "testsuite", counts, name="jaxirl verify")
         for each in self.cases:
             test = ElementTree.SubElement(suite, "testcase", classname="jaxirl.verify", name=one_line(each.case.name))
             account = printable(" ".join(each.sentences()))
-            if each.found.verdict != PASS:
-                failure = ElementTree.SubElement(test, "failure", type=each.found.verdict, message=account)
+            if each.conclusion.verdict != PASS:
+                failure = ElementTree.SubElement(test, "failure", type=each.conclusion.verdict, message=account)
                 failure.text = "\n".join(f"{name}: not met in {n}" for name, n in each.not_passing().items() if n)
             ElementTree.SubElement(test, "system-out").text = printable("\n".join([account, *each.notes()]))
         return ElementTree.tostring(root, "utf-8", xml_declaration=True)

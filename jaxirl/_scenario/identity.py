@@ -16,14 +16,16 @@ def function_digests(specification: Specification) -> dict[str, str]:
     """Of the plant and the reference. One that cannot be traced has none, and is refused when it is built."""
     code = specification.code
     plant = specification.settings.plant
-    found = {}
+    digests = {}
     time = np.zeros(())
     with contextlib.suppress(*TRACING_ERRORS):
         if code.dynamics:
             point = time, plant.operating_state.reshape(-1), plant.operating_input.reshape(-1), plant.parameters  # type: ignore[union-attr]
-            found["plant"] = "".join(digest(function, *point) for function in (code.dynamics, code.output) if function)
+            digests["plant"] = "".join(
+                digest(function, *point) for function in (code.dynamics, code.output) if function
+            )
         if matrices := code.matrices:
-            found["plant"] = digest(lambda p: [jnp.asarray(x, float) for x in matrices(p)], plant.parameters)
+            digests["plant"] = digest(lambda p: [jnp.asarray(x, float) for x in matrices(p)], plant.parameters)
         if code.reference:
-            found["reference"] = digest(code.reference, time)
-    return found
+            digests["reference"] = digest(code.reference, time)
+    return digests

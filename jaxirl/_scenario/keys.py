@@ -170,15 +170,15 @@ class Schema:
             return [key]
         if key.startswith("controller."):
             return [key.replace(".", ".parameters.", 1)]
-        found = [_SHORT[name]] if name in _SHORT else [full for full in self.keys if full.endswith("." + name)]
-        found = [full for full in found if full.count(".") == min(other.count(".") for other in found)]
-        if len(found) > 1:
-            raise InputError(f"{key} could be {' or '.join(found)}. Give the whole key.")
-        if not found and key.startswith("plant.") and name.count(".") == 1:
+        matches = [_SHORT[name]] if name in _SHORT else [full for full in self.keys if full.endswith("." + name)]
+        matches = [full for full in matches if full.count(".") == min(other.count(".") for other in matches)]
+        if len(matches) > 1:
+            raise InputError(f"{key} could be {' or '.join(matches)}. Give the whole key.")
+        if not matches and key.startswith("plant.") and name.count(".") == 1:
             return [key]  # A parameter's short name, which validation refuses if there is no such parameter.
-        if not found:
+        if not matches:
             raise InputError(f"{key} is not a known key. {self._suggestion(name)}")
-        return [found[0] + key[len(name) :]]
+        return [matches[0] + key[len(name) :]]
 
     def whole_key(self, data: Plain, key: str, value: object) -> str:
         """`plant.k` is short for `plant.parameters.k`, if the plant may have such a parameter. So for a controller.

@@ -65,16 +65,16 @@ class Labels:
 
     def signals_named(self, key: str, name: str, counts: Mapping[str, int]) -> list[tuple[str, int]]:
         """The kind and number of each signal of that name. `x[0]`, `y[0]` and `u[0]` need none."""
-        found = [
+        matches = [
             (kind, number)
             for kind, count in counts.items()
             for number, label in enumerate(self.at(kind, range(count)))
             if name.strip() in (label.name, str(label), f"{_SYMBOLS[kind]}[{number}]")
         ]
-        if not found:
+        if not matches:
             known = [label.name for kind, count in counts.items() for label in self.at(kind, range(count))]
             raise InputError(f"{key}: no input, output or state is named {name!r}. There are {listed(known, 20)}.")
-        return found
+        return matches
 
     def spelt(self, key: str) -> str:
         """`B[1,0]` as `B[speed,force]`: what `numbered` undoes."""

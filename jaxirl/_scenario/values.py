@@ -58,10 +58,10 @@ def polynomials(value: Any) -> list[list[np.ndarray]]:
         value = [[value]]
     if not all(isinstance(row, list) and row and len(row) == len(value[0]) for row in value):
         raise ValueError("needs a row for each output, each with a list of coefficients for each input")
-    found = [[np.atleast_1d(entries(item)) for item in row] for row in value]
-    if any(item.ndim > 1 for row in found for item in row):
+    rows = [[np.atleast_1d(entries(item)) for item in row] for row in value]
+    if any(item.ndim > 1 for row in rows for item in row):
         raise ValueError("is nested too deeply; nest by output, then input, then coefficient")
-    return found
+    return rows
 
 
 def _span(value: Any) -> np.ndarray:

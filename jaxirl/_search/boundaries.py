@@ -57,13 +57,13 @@ class Boundaries:
     """Where a loop first fails.
 
     Attributes:
-        found: for "meets" and for each criterion by itself.
+        reaches: for "meets" and for each criterion by itself.
         cases: the scenarios in which all the requirements together first fail.
         longest_delay: the most that was tried.
         undecided: how many of the simulations were not decided. Those do not pass either.
     """
 
-    found: dict[str, Reach]
+    reaches: dict[str, Reach]
     cases: dict[str, Specification]
     longest_delay: float
     simulations: int
@@ -79,7 +79,7 @@ def first_failures(trial: Trial, rays: int, grid: np.ndarray, criteria: list[str
         return {name: (possible & ~metrics[name]).reshape(len(chosen), -1) for name in criteria}
 
     coarse = failing(np.arange(rays), grid)
-    found = {}
+    failures = {}
     known = {}
     for name in criteria:
         fails = coarse[name]
@@ -90,14 +90,14 @@ def first_failures(trial: Trial, rays: int, grid: np.ndarray, criteria: list[str
                 break
             first = int(fails.any(axis=0).argmax())
             chosen = chosen[fails[:, first]][: _RAYS if round_ == 0 else _KEPT_RAYS]
-            found[name] = Failure(float(distances[first]), int(chosen[0]))
+            failures[name] = Failure(float(distances[first]), int(chosen[0]))
             if not first or round_ == _ROUNDS:
                 break
             distances = np.linspace(distances[first - 1], distances[first], _PARTS + 1)
             if (key := (chosen.tobytes(), distances.tobytes())) not in known:
                 known[key] = failing(chosen, distances)
             fails = known[key][name]
-    return {name: found.get(name, Failure()) for name in criteria}
+    return {name: failures.get(name, Failure()) for name in criteria}
 
 
 class _Bench:
@@ -162,10 +162,10 @@ class _Bench:
         if not self.box.labels:
             return dict.fromkeys(self.criteria, Failure())
         grid = np.r_[0, np.geomspace(0.1, MOST_MULTIPLE, 15 if len(self.corners) > 16 else 47)]
-        found = first_failures(trial, len(self.corners), grid, self.criteria)
+        failures = first_failures(trial, len(self.corners), grid, self.criteria)
         only_sampled = len(self.corners) < 2 ** min(len(self.box.labels), 30)
         for _ in range(_CORNER_ROUNDS if only_sampled else 0):
-            best = found["meets"]
+            best = failures["meets"]
             if not 0 < best.distance < math.inf:
                 break
             # Corners were only sampled, so try the neighbours of the best, and the corner that a linear fit points to.
@@ -176,14 +176,14 @@ class _Bench:
             self.corners = np.vstack([self.corners, fitted, flips * self.corners[best.ray]])
             near = best.distance * np.linspace(0, 1, 5)
             nearer = first_failures(functools.partial(trial, first=first), len(flips) + 1, near, self.criteria)
-            found |= {
+            failures |= {
                 name: Failure(x.distance, x.ray + first)
                 for name, x in nearer.items()
-                if x.distance < found[name].distance
+                if x.distance < failures[name].distance
             }
-            if found["meets"] is best:
+            if failures["meets"] is best:
                 break
-        return found
+        return failures
 
     def delays(self) -> tuple[dict[str, Failure], float]:
         """Longer delays need more memory and so a new compilation, and are tried only if shorter ones pass."""
@@ -191,18 +191,18 @@ class _Bench:
         def trial(rays: np.ndarray, seconds: np.ndarray) -> Metrics:
             return self.run(len(rays), delay=seconds[:, None] * np.eye(self.inputs)[rays])
 
-        found: dict[str, Failure] = {}
+        failures: dict[str, Failure] = {}
         for samples in _DELAY_SAMPLES:
             self.simulation = self.with_room(samples)
             longest = samples * self.dt
-            left = [name for name in self.criteria if name not in found]
+            left = [name for name in self.criteria if name not in failures]
             grid = np.r_[0, np.geomspace(longest / 200, longest, 31)]
             tried = first_failures(trial, 1 if self.one_delay else self.inputs, grid, left)
-            found |= {name: x for name, x in tried.items() if x.distance < math.inf}
-            settled = {"meets", "tracks", *(name for name in self.criteria if name == "meets_stable")} <= set(found)
+            failures |= {name: x for name, x in tried.items() if x.distance < math.inf}
+            settled = {"meets", "tracks", *(name for name in self.criteria if name == "meets_stable")} <= set(failures)
             if settled or 8 * samples > self.simulation.steps or 4 * samples * self.inputs > 1000:
                 break
-        return {name: found.get(name, Failure()) for name in self.criteria}, longest
+        return {name: failures.get(name, Failure()) for name in self.criteria}, longest
 
 
 def find_boundaries(specification: Specification, frozen: bool, report: Callable[[], None]) -> Boundaries:
@@ -215,7 +215,7 @@ def find_boundaries(specification: Specification, frozen: bool, report: Callable
         low, high, spread = searches
         delay, longest = bench.delays()
         report()
-    found = {
+    reaches = {
         name: Reach(
             [math.exp(-low[name].distance), math.exp(high[name].distance)], delay[name].distance, spread[name].distance
         )
@@ -233,4 +233,4 @@ def find_boundaries(specification: Specification, frozen: bool, report: Callable
     if (at := spread["meets"]).distance < math.inf:
         values = bench.box.values(bench.corners[[at.ray]], np.array([at.distance]))
         cases["spread"] = with_plant_values(specification, {name: x[0] for name, x in values.items()})
-    return Boundaries(found, cases, longest, bench.simulations, bench.undecided)
+    return Boundaries(reaches, cases, longest, bench.simulations, bench.undecided)

@@ -33,7 +33,7 @@ class Box:
 
     def values(self, points: np.ndarray, multiple: np.ndarray | None = None) -> Named:
         points = self.positions(points)
-        found = {}
+        values = {}
         first = 0
         for name, x in self.uncertain.items():
             z = np.zeros((len(points), x.nominal.size))
@@ -41,8 +41,8 @@ class Box:
             z[:, x.varies.ravel()] = points[:, first : first + count]
             first = first + count
             value = x.at(z.reshape(-1, *x.nominal.shape) * np.where(x.normal, NORMAL_REACH, 1))
-            found[name] = (value if multiple is None else x.stretched(value, multiple)).astype(self.dtype)
-        return found
+            values[name] = (value if multiple is None else x.stretched(value, multiple)).astype(self.dtype)
+        return values
 
     def positions(self, points: np.ndarray) -> np.ndarray:
         """Where each entry lies in its own range."""
@@ -50,15 +50,15 @@ class Box:
         positions[:, self.joined] = positions[:, self.joined] @ self.slant.T
         return positions
 
-    def slopes(self, values: Named, gradients: Named) -> np.ndarray:
+    def gradients_in_box(self, values: Named, gradients: Named) -> np.ndarray:
         """A gradient with respect to the plant's values, as one with respect to the coordinates."""
         parts = []
         for name, x in self.uncertain.items():
             whole = gradients[name] * np.where(x.normal, NORMAL_REACH, 1) * (x.width + x.log_width * values[name])
             parts.append(whole.reshape(len(whole), -1)[:, x.varies.ravel()])
-        slopes = np.nan_to_num(np.hstack(parts), posinf=0, neginf=0)
-        slopes[:, self.joined] = slopes[:, self.joined] @ self.slant
-        return slopes
+        in_box = np.nan_to_num(np.hstack(parts), posinf=0, neginf=0)
+        in_box[:, self.joined] = in_box[:, self.joined] @ self.slant
+        return in_box
 
     def corners(self, count: int, generator: np.random.Generator) -> np.ndarray:
         """All of them if there are no more than `count`, and otherwise random ones."""

@@ -109,7 +109,7 @@ class _Search:
         self.scores = np.zeros(0)
         self.metrics: list[Plain] = []
         self.standings = np.zeros(0, int)
-        self.slopes: dict[int, np.ndarray] = {}
+        self.gradients: dict[int, np.ndarray] = {}
 
     def ranked(self) -> np.ndarray:
         """The worst first."""
@@ -133,23 +133,23 @@ class _Search:
 
     @property
     def simulations(self) -> int:
-        return len(self.scores) + len(self.slopes)
+        return len(self.scores) + len(self.gradients)
 
     def differentiate(self, chosen: np.ndarray) -> None:
-        if new := [int(i) for i in chosen if i not in self.slopes]:
+        if new := [int(i) for i in chosen if i not in self.gradients]:
             values = self.box.values(self.points[new])
             gradients = running.submit(self.pool, _slope, self.simulation, values, _CLIMBERS).wait()
-            self.slopes |= dict(zip(new, self.box.slopes(values, gradients), strict=True))
+            self.gradients |= dict(zip(new, self.box.gradients_in_box(values, gradients), strict=True))
 
     def climb(self, budget: int) -> None:
         """From the worst plants along their gradients, and by moving a few entries to an end or anywhere."""
         ranked = self.ranked()
         before = self.simulations
-        fresh = [i for i in ranked[: 4 * _CLIMBERS] if i not in self.slopes][: min(_CLIMBERS, budget // 5)]
+        fresh = [i for i in ranked[: 4 * _CLIMBERS] if i not in self.gradients][: min(_CLIMBERS, budget // 5)]
         self.differentiate(np.array(fresh))
         moves = []
         for i in fresh:
-            slope = self.slopes[i] / (np.abs(self.slopes[i]).max() or 1)
+            slope = self.gradients[i] / (np.abs(self.gradients[i]).max() or 1)
             moves += [(i, self.points[i] + step) for step in (2 * np.sign(slope), 4 * slope, slope, 0.2 * slope)]
         moves = [(i, np.clip(point, -1, 1)) for i, point in moves]
         moves = [(i, point) for i, point in moves if not np.any(np.all(self.points == point, axis=1))]
@@ -183,7 +183,7 @@ class _Search:
                 raise StopIteration
             latest = len(self.scores) - 1
             self.differentiate(np.array([latest]))
-            return -self.scores[latest], -self.slopes[latest]
+            return -self.scores[latest], -self.gradients[latest]
 
         bounds = optimize.Bounds(-1, 1)
         options = {"ftol": 0, "gtol": 0, "maxls": 4}
@@ -193,42 +193,46 @@ class _Search:
 
 def search(specification: Specification, starts: int, steps: int, report: Callable[[int, float], None]) -> Worst:
     with jax.enable_x64(True), execution.thread_pool() as pool:
-        found = _Search(specification, pool)
+        searcher = _Search(specification, pool)
         sampling = max(round(_SAMPLED_SHARE * steps), 1)
-        size = len(found.box.labels)
+        size = len(searcher.box.labels)
         count = sampling * starts
-        corners = found.box.corners(2 * (count - 1) // 3, found.generator)
+        corners = searcher.box.corners(2 * (count - 1) // 3, searcher.generator)
         points = np.vstack(
-            [np.zeros((1, size)), corners, found.generator.uniform(-1, 1, (count - 1 - len(corners), size))]
+            [np.zeros((1, size)), corners, searcher.generator.uniform(-1, 1, (count - 1 - len(corners), size))]
         )
         multiples = np.minimum(np.arange(count), 1)  # The first is the nominal plant.
-        found.attempt(points, values=found.box.values(points, multiples))
+        searcher.attempt(points, values=searcher.box.values(points, multiples))
         history: list[float] = []
         for step in range(sampling, steps + 1):
-            history.append(found.metrics[found.ranked()[0]]["tracking_rmse"])
+            history.append(searcher.metrics[searcher.ranked()[0]]["tracking_rmse"])
             report(step, history[-1])
-            if step == steps or found.scores.max() >= _DIVERGED:
+            if step == steps or searcher.scores.max() >= _DIVERGED:
                 break
             if step == round(_POLISHED_AFTER * steps):
-                found.polish(round(_POLISHED_SHARE * steps * starts))
-            if (unspent := (step + 1) * starts - found.simulations) > 0:
-                found.climb(unspent)
-        simulations = found.simulations
-        worst = int(found.ranked()[0])
-        if not found.slopes:
-            found.differentiate(np.argsort(-np.where(found.scores < _DIVERGED, found.scores, -np.inf))[:_CLIMBERS])
+                searcher.polish(round(_POLISHED_SHARE * steps * starts))
+            if (unspent := (step + 1) * starts - searcher.simulations) > 0:
+                searcher.climb(unspent)
+        simulations = searcher.simulations
+        worst = int(searcher.ranked()[0])
+        if not searcher.gradients:
+            searcher.differentiate(
+                np.argsort(-np.where(searcher.scores < _DIVERGED, searcher.scores, -np.inf))[:_CLIMBERS]
+            )
 
-    values = {name: x[0] for name, x in found.box.values(found.points[[worst]], np.array([min(worst, 1)])).items()}
-    sizes = dict(zip(found.box.labels, np.abs(list(found.slopes.values())).mean(axis=0).tolist(), strict=True))
-    seed = {"simulation.seed": int(found.seeds[worst])} if found.cell.is_random else {}
+    values = {
+        name: x[0] for name, x in searcher.box.values(searcher.points[[worst]], np.array([min(worst, 1)])).items()
+    }
+    sizes = dict(zip(searcher.box.labels, np.abs(list(searcher.gradients.values())).mean(axis=0).tolist(), strict=True))
+    seed = {"simulation.seed": int(searcher.seeds[worst])} if searcher.cell.is_random else {}
     return Worst(
         with_plant_values(specification, values).updated(seed),
-        found.simulation.plant.values() | values,
+        searcher.simulation.plant.values() | values,
         history[-1],
-        found.metrics[0]["tracking_rmse"],
-        dict(zip(found.box.labels, found.box.positions(found.points)[worst].tolist(), strict=True)),
+        searcher.metrics[0]["tracking_rmse"],
+        dict(zip(searcher.box.labels, searcher.box.positions(searcher.points)[worst].tolist(), strict=True)),
         dict(sorted(sizes.items(), key=lambda item: -item[1])),
         history,
         simulations,
-        found.metrics[worst],
+        searcher.metrics[worst],
     )

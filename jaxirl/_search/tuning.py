@@ -185,8 +185,8 @@ class Tuner:
             norms = np.sqrt(sum(np.sum(g.reshape(len(g), -1).astype(float) ** 2, axis=1) for g in gradients.values()))
             exploded = ~(norms <= _EXPLODED * np.abs(costs))
             # One run near instability can outweigh all the rest, so each is clipped to the batch's typical size.
-            sound = norms[~exploded & (norms > 0)]
-            clip = np.minimum(1, 10 * np.median(sound) / norms) if len(sound) else 0 * norms
+            usual = norms[~exploded & (norms > 0)]
+            clip = np.minimum(1, 10 * np.median(usual) / norms) if len(usual) else 0 * norms
         weights = self._weights(costs)
         used = np.where(exploded, 0, weights * np.nan_to_num(clip)) / (weights @ np.abs(costs) or 1)
         total = {name: np.tensordot(used[used > 0], g[used > 0], 1).astype(g.dtype) for name, g in gradients.items()}
@@ -236,13 +236,15 @@ class Tuner:
             return jax.device_get(unflatten(jnp.asarray(vector, flat.dtype)))
 
         def loss(vector: np.ndarray) -> float:
-            found, bounded = self._validate(pool, point(vector))
-            return found if bounded >= must_bound and np.abs(vector).max() <= _FURTHEST else 2 * FAILURE_COST + found
+            metrics, bounded = self._validate(pool, point(vector))
+            return (
+                metrics if bounded >= must_bound and np.abs(vector).max() <= _FURTHEST else 2 * FAILURE_COST + metrics
+            )
 
         start = min((np.full(len(flat), level) for level in _OVERALL_LEVELS), key=loss)
         options = {"initial_simplex": start + 0.7 * np.eye(len(flat) + 1, len(flat), -1), "fatol": 1e-4, "xatol": 0.02}
-        found = scipy.optimize.minimize(loss, start, method="Nelder-Mead", options=options | {"maxfev": self.steps})
-        return point(found.x), float(found.fun)
+        metrics = scipy.optimize.minimize(loss, start, method="Nelder-Mead", options=options | {"maxfev": self.steps})
+        return point(metrics.x), float(metrics.fun)
 
     def optimise(self, rate: float, report: Callable[[int, float], None]) -> Tuned:
         import optax  # Slow to import, and only needed here.
@@ -330,13 +332,13 @@ class Tuner:
         runs = int(np.flatnonzero(counted)[-1]) + 1
         stability = needs_final_loop(after.simulation.requirements)
         with execution.thread_pool() as pool:
-            found = {
+            assessed = {
                 name: execution.start(pool, cell, 0, runs, Measure(stability=stability)).wait()
                 for name, cell in cells.items()
             }
-        physical = counted[:runs] & (is_physical(found["before"]["cause"]))
+        physical = counted[:runs] & (is_physical(assessed["before"]["cause"]))
         kept = physical if physical.any() else counted[:runs]
-        return {name: {metric: x[kept] for metric, x in metrics.items()} for name, metrics in found.items()}
+        return {name: {metric: x[kept] for metric, x in metrics.items()} for name, metrics in assessed.items()}
 
 
 def _basis(cell: Cell) -> PyTree:

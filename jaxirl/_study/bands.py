@@ -45,11 +45,11 @@ def run_with_bands(batch: Batch, labels: Labels, stability: bool = False) -> tup
     coordinates: Plain = {"quantile": _LEVELS, "time": time, "tracked": list(wiring.tracked)}
     attributes: Plain = {"runs": len(y), "labels": json.dumps(labels.given)}
     loop = cast(FinalLoop | None, metrics.pop("loop", None))
-    if loop and of_frequency and (found := loop_gains(loop)):
-        sizes = np.abs(found.gains[..., : wiring.model.inputs])
-        coordinates["frequency"] = found.frequencies
+    if loop and of_frequency and (gains := loop_gains(loop)):
+        sizes = np.abs(gains.gains[..., : wiring.model.inputs])
+        coordinates["frequency"] = gains.frequencies
         variables["loop_gain"] = ("extent", "frequency", "input"), quantile(sizes, _EXTENT, 0)
-        variables["sensitivity"] = ("extent", "frequency"), quantile(found.sensitivity, _EXTENT, 0)
+        variables["sensitivity"] = ("extent", "frequency"), quantile(gains.sensitivity, _EXTENT, 0)
         attributes["peak_sensitivity"] = float(of_frequency.get(PeakSensitivity.key, np.nan))
     variables["extremes"] = ("side", "time", "tracked"), [low[0], high[-1]]
     return metrics, with_limits(xr.Dataset(variables, coordinates, attributes), simulation, levels[2])

@@ -115,15 +115,17 @@ class Collector:
         tracked = sorted({output for cell in cells for output in cell.simulation.controller.wiring.tracked})
         outputs = labels.at("outputs", tracked)
         inputs = labels.at("inputs", range(cells[0].simulation.controller.wiring.model.inputs))
-        found = dict(_MEANINGS)
+        meanings = dict(_MEANINGS)
         signals = {"tracking_rmse": outputs, "overall_rmse": outputs, "effort": inputs, "peak_input": inputs}
         for output, each in zip(tracked, outputs, strict=True):
-            found[f"{OF_OUTPUT}{output}"] = _MEANINGS["tracking_rmse"]
+            meanings[f"{OF_OUTPUT}{output}"] = _MEANINGS["tracking_rmse"]
             signals[f"{OF_OUTPUT}{output}"] = [each]
         for name, of in signals.items():
             described = {"signals": ", ".join(each.name for each in of), "units": common_unit(of)}
-            found[name] = found.get(name, {}) | {key: text for key, text in described.items() if text and labels.given}
-        return found
+            meanings[name] = meanings.get(name, {}) | {
+                key: text for key, text in described.items() if text and labels.given
+            }
+        return meanings
 
     def _parameters(self) -> np.ndarray:
         definition = self.definition

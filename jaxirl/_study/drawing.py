@@ -23,7 +23,7 @@ def fixed_signs(plant: Plant, sampler: Sampler, resting_input: Array) -> dict[st
     """
     if plant.by_matrices:
         return {}
-    found = {}
+    fixed = {}
     for name, value in sampler.uncertain.items():
         reach = np.abs(value.width) * np.where(value.normal, _FAR, 1)
         crossing = ~value.ranged & (value.nominal != 0) & (reach >= np.abs(value.nominal))
@@ -35,8 +35,8 @@ def fixed_signs(plant: Plant, sampler: Sampler, resting_input: Array) -> dict[st
                 if not plant.with_values({name: at_zero}).is_finite(resting_input):
                     signs[index] = np.sign(value.nominal[index])
         if signs.any():
-            found[name] = signs
-    return found
+            fixed[name] = signs
+    return fixed
 
 
 def basis(specification: Specification, sampler: Sampler, heading: str = "Uncertainty") -> str:
@@ -132,14 +132,14 @@ def _overridden(sampler: Sampler) -> list[str]:
 
 def _changed_signs(specification: Specification, sampler: Sampler) -> list[str]:
     formulas = str(specification.data["plant"])
-    found = []
+    changed = []
     for name, values in sampler.draw(0, min(sampler.runs, _LOOKED_AT)).items():
         if name in sampler.uncertain and name != "x0" and f"abs({name})" not in formulas:
             shares = np.mean(values * sampler.nominal[name] < 0, axis=0)
-            found += [f"{indexed(name, tuple(i))} in {shares[tuple(i)]:.1%}" for i in np.argwhere(shares).tolist()]
-    if not found:
+            changed += [f"{indexed(name, tuple(i))} in {shares[tuple(i)]:.1%}" for i in np.argwhere(shares).tolist()]
+    if not changed:
         return []
     return [
-        f"Some draws change the sign of {listed(found, _MOST_NAMED)} of runs. If that is not meant, use a log-uniform "
-        "distribution or `between`."
+        f"Some draws change the sign of {listed(changed, _MOST_NAMED)} of runs. If that is not meant, use a "
+        "log-uniform distribution or `between`."
     ]

@@ -24,7 +24,7 @@ def _passes_more_often(first: np.ndarray, second: np.ndarray) -> bool:
 def whether_learning_paid(data: xr.Dataset, learning: list[str], counted: np.ndarray) -> tuple[bool | None, str]:
     """A law pays if more of its runs pass than the frozen start's, or no fewer with a tenth less error.
 
-    `counted` says for each law which runs are evidence, and those that are so for all are compared.
+    `counted` says for each law which runs are valid, and those that are so for all are compared.
     """
     if not counted.all(axis=0).any():
         return None, "No draw gave a physical plant."
@@ -68,7 +68,7 @@ def harm(data: xr.Dataset, learning: list[str], counted: np.ndarray) -> dict[str
     if FROZEN not in data.law or not data.sizes["run"]:
         return {}
     frozen = data.sel(law=FROZEN)
-    found = {}
+    harms = {}
     for law in learning:
         own = data.sel(law=law)
         ways = []
@@ -82,5 +82,5 @@ def harm(data: xr.Dataset, learning: list[str], counted: np.ndarray) -> dict[str
         if error > MORE_ERROR * usual:
             ways.append(f"its median error is {error:.3g} against {usual:.3g}")
         if ways:
-            found[law] = ways
-    return found
+            harms[law] = ways
+    return harms

@@ -23,49 +23,49 @@ def cell_notes(
     specifications: Sequence[Specification], cells: Sequence[Cell], added: Collection[str] = ()
 ) -> list[str]:
     """On the task, on how plants are drawn, and on whatever no cell uses, but for keys that were `added`."""
-    found = []
+    texts = []
     for number in np.unique(np.linspace(0, len(cells) - 1, _MOST_CELLS_NOTED).astype(int)):
         specification = specifications[number]
         cell = cells[number]
         # A note on the design is about one cell, and would repeat for the next with other figures.
-        found += task_notes(specification, cell.with_furthest_disturbances(), of_design=number == 0)
-        found += drawing_notes(specification, cell.simulation.plant, cell.sampler)
+        texts += task_notes(specification, cell.with_furthest_disturbances(), of_design=number == 0)
+        texts += drawing_notes(specification, cell.simulation.plant, cell.sampler)
     each = [unused_keys(specification, cell.used) for specification, cell in zip(specifications, cells, strict=True)]
     unused = [key for key in each[0] if key not in added and all(key in keys for keys in each)]
     unused += idle_numbers(specifications[0], cells[0].simulation)
-    found += unused_notes(unused, [specification.settings.law for specification in specifications])
-    return list(dict.fromkeys(found))
+    texts += unused_notes(unused, [specification.settings.law for specification in specifications])
+    return list(dict.fromkeys(texts))
 
 
 def notes(definition: Definition) -> list[str]:
     grid = definition.grid
     first = grid.cells[0]
     added = set(definition.base.given_keys) - set(definition.specification.given_keys)
-    found = cell_notes(grid.specifications, grid.cells, added) + (
+    texts = cell_notes(grid.specifications, grid.cells, added) + (
         structure_notes(grid.cells[-1]) or structure_notes(first)
     )
-    found += [f"The sweep of {key} changes nothing: all its values give the same runs." for key in grid.idle_keys()]
+    texts += [f"The sweep of {key} changes nothing: all its values give the same runs." for key in grid.idle_keys()]
     repeating = [cell for cell in grid.cells if not cell.differing(definition.runs).all()]
     if repeating:
         where = "" if len(repeating) == len(grid.cells) else " in some cells"
         plants = repeating[0].sampler.plants
         distinct = int(repeating[0].differing(definition.runs).sum())
-        found.append(
+        texts.append(
             f"With {counted(plants or 1, 'plant')} and nothing random{where}, only {counted(distinct, 'run')} can "
             "differ and the rest repeat. Shares and intervals count each once."
         )
     elif plants := first.sampler.plants:
-        found.append(
+        texts.append(
             f"The runs share {counted(plants, 'listed plant')}, so the intervals say nothing about other plants."
         )
     if first.sampler.plants > definition.runs:
-        found.append(f"Only the first {definition.runs} of the {first.sampler.plants} listed plants are run.")
+        texts.append(f"Only the first {definition.runs} of the {first.sampler.plants} listed plants are run.")
     if definition.stability is None and not definition.measure.stability:
         why = "the loop is very large" if all(is_linear(x.simulation) for x in grid.cells) else "the loop is not linear"
-        found.append(f"Stability was not checked, since {why}. {either('stability=True', '--stability')} checks it.")
+        texts.append(f"Stability was not checked, since {why}. {either('stability=True', '--stability')} checks it.")
     if len(choices(definition)[1]):
-        found.append("The automatic choices differ between cells, each being designed for its own settings.")
-    return found
+        texts.append("The automatic choices differ between cells, each being designed for its own settings.")
+    return texts
 
 
 def by_cell(definition: Definition, by_group: Sequence[object]) -> np.ndarray:
@@ -86,8 +86,8 @@ def choices(definition: Definition) -> tuple[Plain, dict[str, Plain]]:
 def varying_notes(specification: Specification, searched: bool = False) -> list[str]:
     """For a command that varies the plant but is no study. One that is `searched` only looks at ranges."""
     cell = make_cell(specification, _DRAWS_LOOKED_AT)
-    found = [basis(specification, cell.sampler), *specification.notes, *cell_notes([specification], [cell])]
+    texts = [basis(specification, cell.sampler), *specification.notes, *cell_notes([specification], [cell])]
     skipped = [f"uncertainty.{x}" for x in ("plants", "sampling") if specification.settings.uncertainty.has(x)]
     if searched and skipped:
-        found.append(f"Not used: {', '.join(skipped)}. This search looks only at the ranges of the uncertainty.")
-    return found
+        texts.append(f"Not used: {', '.join(skipped)}. This search looks only at the ranges of the uncertainty.")
+    return texts

@@ -78,7 +78,7 @@ class Results:
     """Cells are numbered from 0, the last swept key varying fastest.
 
     Attributes:
-        data: the metrics of every run, and `counted`, which says whether it is evidence: no repeat, and physical.
+        data: the metrics of every run, and `counted`, which says whether it is valid: no repeat, and physical.
     """
 
     def __init__(self, data: xr.Dataset, definition: Definition) -> None:
@@ -126,23 +126,23 @@ class Results:
         place = np.unravel_index(self.number(cell), self.definition.shape)
         return self.data.isel(dict(zip(self.dimensions, place, strict=True)))
 
-    def over_evidence(self, statistic: Callable[[np.ndarray], np.ndarray], metric: str) -> xr.DataArray:
+    def over_valid_runs(self, statistic: Callable[[np.ndarray], np.ndarray], metric: str) -> xr.DataArray:
         values = self.metric(metric)
-        found = statistics.over_evidence(statistic, values.values, self.data.counted.values)
-        return values.isel(run=0, drop=True).copy(data=found)
+        statistic_values = statistics.over_valid_runs(statistic, values.values, self.data.counted.values)
+        return values.isel(run=0, drop=True).copy(data=statistic_values)
 
     def shares(self, confidence: float = 0.95) -> dict[str, np.ndarray]:
         """For each share, its values and the two ends of their intervals."""
         flags = {"bounded": "bounded", "tracking": "tracks", "meets": "meets", "undecided": "undecided"}
-        found = {share: self.by_cell(metric) for share, metric in flags.items()}
+        outcomes = {share: self.by_cell(metric) for share, metric in flags.items()}
         if "stability" in self.data:
-            found |= {
+            outcomes |= {
                 "not_unstable": is_stable(self.by_cell("stability")),
                 "unstable": is_unstable(self.by_cell("stability")),
             }
-        found |= {f"meets_{name}": self.by_cell(f"meets_{name}") for name in self.requirements}
+        outcomes |= {f"meets_{name}": self.by_cell(f"meets_{name}") for name in self.requirements}
         return {
-            name: np.array(statistics.share_with_interval(x, self.counted, confidence)) for name, x in found.items()
+            name: np.array(statistics.share_with_interval(x, self.counted, confidence)) for name, x in outcomes.items()
         }
 
     def medians(self, metric: str) -> np.ndarray:
@@ -172,9 +172,9 @@ class Results:
 
     def rankings(self, numbers: np.ndarray, metric: str | None = None) -> list[Ranking]:
         """For each of some cells. By default failure is explained, or the error if too few runs fail or pass."""
-        found = [Ranking()] * len(numbers)
+        rankings = [Ranking()] * len(numbers)
         if "parameters" not in self.data:
-            return found
+            return rankings
         wanted = ("meets", "tracking_rmse", "overall_rmse") if metric is None else (metric,)
         outcomes = {name: self.by_cell(name) for name in wanted}
         table = self.data.parameters
@@ -192,8 +192,8 @@ class Results:
             indices = sensitivity.first_order(parameters, values, determined=not is_random)
             for row, name, shares, order in zip(rows, metrics, indices.index.tolist(), indices.order, strict=True):
                 drivers = [Driver(names[i], titles[i], shares[i]) for i in order]
-                found[row] = Ranking(drivers, str(name), indices.resolution)
-        return found
+                rankings[row] = Ranking(drivers, str(name), indices.resolution)
+        return rankings
 
     def _alike(self, numbers: np.ndarray) -> dict[tuple[int, bool, bytes], list[int]]:
         """Cells that have the same plants and count the same runs, which are ranked together."""
@@ -207,10 +207,10 @@ class Results:
         return groups
 
     def ranking(self, cell: int | None, metric: str | None = None) -> Ranking:
-        found = self.rankings(np.array([self.number(cell)]), metric)[0]
-        if not found.drivers:
+        ranking = self.rankings(np.array([self.number(cell)]), metric)[0]
+        if not ranking.drivers:
             raise InputError("No plant parameter varies in this study. Give it a spread.")
-        return found
+        return ranking
 
     def worst(self, cell: int | None, metric: str, run: int | None = None) -> tuple[int, int]:
         """(cell, run), chosen among all cells or all runs where that is not given."""
@@ -242,7 +242,9 @@ class Results:
 
     @functools.cached_property
     def cells(self) -> list[CellRecord]:
-        shares = {name: [Proportion(*each) for each in found.T.tolist()] for name, found in self.shares().items()}
+        shares = {
+            name: [Proportion(*each) for each in proportions.T.tolist()] for name, proportions in self.shares().items()
+        }
         medians = self.medians("tracking_rmse").tolist()
         failures = self.failures()
         rankings = self.rankings(np.arange(self.definition.size))

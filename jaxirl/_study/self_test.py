@@ -43,8 +43,8 @@ def _on_the_cpu(cell: Cell, device: object) -> np.ndarray:
     runs = cell.runs(0, _COMPARED)
     one = jax.jit(Measure())
     with jax.enable_x64(True), jax.default_device(device):
-        found = [one(cell.simulation, jax.tree.map(operator.itemgetter(i), runs)) for i in range(_COMPARED)]
-    return np.array([[run[name] for run in found] for name in _METRICS])
+        results = [one(cell.simulation, jax.tree.map(operator.itemgetter(i), runs)) for i in range(_COMPARED)]
+    return np.array([[run[name] for run in results] for name in _METRICS])
 
 
 def check_law(law: str) -> LawCheck:
@@ -65,7 +65,7 @@ def check_law(law: str) -> LawCheck:
         except jax.errors.JaxRuntimeError as error:
             return LawCheck(agrees=False, difference=np.nan, steps_per_second=0.0, error=str(error)[:_LONGEST_ERROR])
     speed = runs * cell.simulation.steps / (time.perf_counter() - start)
-    found = np.array([metrics[name][:_COMPARED] for name in _METRICS])
+    actual = np.array([metrics[name][:_COMPARED] for name in _METRICS])
     with np.errstate(invalid="ignore"):
-        difference = float(np.max(np.where(found == expected, 0, np.abs(found / expected - 1))))
+        difference = float(np.max(np.where(actual == expected, 0, np.abs(actual / expected - 1))))
     return LawCheck(agrees=difference < _TOLERANCE, difference=difference, steps_per_second=speed)

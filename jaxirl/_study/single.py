@@ -168,7 +168,9 @@ def _how_worse(record: RunRecord, judged: Judged, frozen: Simulation, beside: Na
     if beside["tracks"] and not record.tracks:
         yield "it does not track"
     unstable = record.stability == "unstable"
-    missed = [name for name, found in record.requirements.items() if found.met is False and name != "stable"]
+    missed = [
+        name for name, requirement in record.requirements.items() if requirement.met is False and name != "stable"
+    ]
     if unstable or missed:
         # Only now is the baseline's whole verdict worth its compilation.
         measure = Measure(stability=unstable or needs_final_loop(frozen.requirements))
@@ -189,9 +191,9 @@ def _named(data: xr.Dataset, labels: Labels) -> xr.Dataset:
     """Names and units stand beside each dimension and not in its place, so that numbers still select along it."""
     for dimension, kind in {"input": "inputs", "output": "outputs", "tracked": "outputs", "state": "states"}.items():
         if kind in labels.given:
-            found = labels.at(kind, data[dimension].values)
+            named = labels.at(kind, data[dimension].values)
             for part in ("name", "unit"):
-                data.coords[f"{dimension}_{part}"] = dimension, [getattr(label, part) for label in found]
+                data.coords[f"{dimension}_{part}"] = dimension, [getattr(label, part) for label in named]
     return data.assign_attrs(labels=json.dumps(labels.given)) if labels.given else data
 
 

@@ -35,12 +35,12 @@ class Slider:
 
 
 def _entries(arrays: Mapping[str, np.ndarray]) -> dict[str, float]:
-    found = {
+    entries = {
         indexed(name, index if x.size > 1 else ()): float(x[index])
         for name, x in arrays.items()
         for index in np.ndindex(x.shape)
     }
-    return dict(list(found.items())[:_MOST_OF_A_KIND])
+    return dict(list(entries.items())[:_MOST_OF_A_KIND])
 
 
 class Sliders:
@@ -94,15 +94,15 @@ class Sliders:
         spread = {"spread": values["spread"]} if "spread" in values else {}
         drawn = Sampler(self._specification.updated(spread), self.simulation, self._runs).draw(0, self._runs)
         fixed = {name: np.repeat(plant.values()[name][None], self._runs, 0) for name in plant.spread}
-        found = fixed | drawn
+        parameters = fixed | drawn
         for key in [key for key in values if key.startswith("plant.")]:
             name, index = split_entry(key.removeprefix("plant."))
             start = self.sliders[key].value
             place: Array = (slice(None), *index)
-            found[name][place] = (
-                found[name][place] * (values[key] / start) if start else found[name][place] + values[key]
+            parameters[name][place] = (
+                parameters[name][place] * (values[key] / start) if start else parameters[name][place] + values[key]
             )
-        return found
+        return parameters
 
     def batch(self, values: Mapping[str, float]) -> Batch:
         """A slider that was not moved changes nothing, so rates that differ between loops stay as they are."""

@@ -38,16 +38,18 @@ def share_with_interval(flags: np.ndarray, counted: np.ndarray, confidence: floa
     return successes / np.maximum(runs, 1), *binomial_interval(successes, runs, confidence)
 
 
-def over_evidence(statistic: Callable[[np.ndarray], np.ndarray], values: np.ndarray, counted: np.ndarray) -> np.ndarray:
+def over_valid_runs(
+    statistic: Callable[[np.ndarray], np.ndarray], values: np.ndarray, counted: np.ndarray
+) -> np.ndarray:
     """A statistic along the last axis, of the runs that are counted. It is NaN where there are none."""
-    found = np.array(statistic(values), float)
+    result = np.array(statistic(values), float)
     for place in map(tuple, np.argwhere(~counted.all(axis=-1))):
-        found[place] = statistic(values[place][counted[place]]) if counted[place].any() else np.nan
-    return found
+        result[place] = statistic(values[place][counted[place]]) if counted[place].any() else np.nan
+    return result
 
 
 def median(values: np.ndarray, counted: np.ndarray) -> np.ndarray:
-    return over_evidence(lambda x: np.median(x, axis=-1), values, counted)
+    return over_valid_runs(lambda x: np.median(x, axis=-1), values, counted)
 
 
 def runs_needed(margin: float, confidence: float = 0.95, share: float = 0.5) -> int:

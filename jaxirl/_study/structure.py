@@ -39,11 +39,11 @@ def structure_notes(cell: Cell) -> list[str]:
             changes["have a steady-state gain of the opposite sign"] = (signs * signs[0] < 0) & (
                 unstable == unstable[0]
             )
-    found = [f"{flags[1:].mean():.0%} {what}" for what, flags in changes.items() if flags[1:].mean() >= _NOTABLE]
-    if not found:
+    phrases = [f"{flags[1:].mean():.0%} {what}" for what, flags in changes.items() if flags[1:].mean() >= _NOTABLE]
+    if not phrases:
         return []
     return [
-        f"Spreading the matrices' entries changes this plant's nature: of {count} draws, {' and '.join(found)}. "
+        f"Spreading the matrices' entries changes this plant's nature: of {count} draws, {' and '.join(phrases)}. "
         "If that is not meant, write the entries as arithmetic on physical parameters (plant.parameters), or give "
         "a transfer function (plant.num and plant.den), whose gain and time constants are then what varies."
     ]

@@ -106,13 +106,13 @@ def uncertain_values(specification: Specification, plant: Plant, values: Values)
         stated[GAIN] = Deviation(between=[-1, 1], distribution="uniform")
         stated[CORNER] = Deviation(relative=_CORNER_RANGE - 1, distribution="log-uniform")
 
-    found: dict[str, Uncertain] = {}
+    uncertain: dict[str, Uncertain] = {}
     for key, deviation in [*stated.items(), *sorted(given.parameters.items(), key=lambda item: "[" in item[0])]:
         name, entry = split_entry(numbered(dotted(key), specification.data))
         where = "uncertainty.initial_state" if deviation is stated.get("x0") else f"uncertainty.parameters.{key}"
         if name not in nominal:
             raise InputError(f"{where}: the plant has no such value. It has {', '.join(nominal)}.")
-        target = found.setdefault(name, Uncertain.exact(nominal[name], name != CORNER))
+        target = uncertain.setdefault(name, Uncertain.exact(nominal[name], name != CORNER))
         try:
             parts = _range(where, deviation, deviation.distribution or given.distribution, nominal[name][entry])
             target.centre[entry], target.width[entry], target.log_width[entry], target.normal[entry] = parts
@@ -123,7 +123,7 @@ def uncertain_values(specification: Specification, plant: Plant, values: Values)
             raise InputError(
                 f"{where} does not fit {name}, whose shape is {nominal[name].shape}. Indices start at 0."
             ) from None
-    return found
+    return uncertain
 
 
 def _range(where: str, deviation: Deviation, kind: str, value: np.ndarray) -> tuple[Any, Any, Any, bool]:

@@ -81,16 +81,16 @@ def cases_of(specification: Specification, runs: int | None, settled: Callable[.
     base = specification.updated({"cases": None})
     usual = make_cell(base.updated({"uncertainty.sampling": None}), 1)
     known = {*base.given_keys, *idle_numbers(base, usual.simulation)}
-    found = []
+    cases = []
     for case in given:
         try:
-            found.append(_case(case.name, settled(with_same_controller(base, case.set)), runs))
-            grid = found[-1].definition.grid
+            cases.append(_case(case.name, settled(with_same_controller(base, case.set)), runs))
+            grid = cases[-1].definition.grid
             _require_used(grid.specifications[0], grid.cells[0], known)
             _require_felt(usual.sampler, grid.cells[0].sampler)
         except InputError as error:
             raise InputError(f"In the case {case.name!r}: {error}" if specification.settings.cases else error) from None
-    return found
+    return cases
 
 
 def _require_used(specification: Specification, cell: Cell, known: set[str]) -> None:

@@ -103,13 +103,13 @@ def failure_cause(simulation: Simulation, judged: Judged) -> Array:
         Cause.SOLVER_FAILED: left & gave_up & simulation.plant.has_solver,
         Cause.OUTPUTS_DIVERGED: left,
         Cause.WEIGHTS_DIVERGED: ~trace.bounded,
-        Cause.NO_UPDATE_ACCEPTED: simulation.controller.starved(trace.final.controller),
+        Cause.NO_UPDATE_ACCEPTED: simulation.controller.accepted_no_update(trace.final.controller),
         Cause.RIPPLE_BETWEEN_SAMPLES: jnp.all(trace.settled_rmse <= judged.allowed),
     }
-    found = jnp.asarray(Cause.ERROR_TOO_LARGE.value)
+    first_cause = jnp.asarray(Cause.ERROR_TOO_LARGE.value)
     for cause, holds in reversed(first_that_holds.items()):
-        found = jnp.where(holds, cause.value, found)
-    return found.astype(jnp.int8)
+        first_cause = jnp.where(holds, cause.value, first_cause)
+    return first_cause.astype(jnp.int8)
 
 
 def _ripple(simulation: Simulation, between: Array | None) -> Array:

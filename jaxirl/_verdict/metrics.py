@@ -73,9 +73,9 @@ def summarised(simulation: Simulation, judged: Judged, transients: bool) -> dict
         metrics["shortfall"] = jnp.max(judgement.shortfalls(simulation, judged))
     if of_the_loop_alone(required) and required.of_kind(MarginRequirement):
         metrics["shortfall"] = jnp.where(trace.bounded, 0, metrics["shortfall"])
-    found = judgement.findings(simulation, judged)
-    found |= {x.key: Finding(jnp.asarray(False), jnp.asarray(False)) for x in required.of_kind(LoopRequirement)}
-    for name, finding in found.items():
+    findings = judgement.findings(simulation, judged)
+    findings |= {x.key: Finding(jnp.asarray(False), jnp.asarray(False)) for x in required.of_kind(LoopRequirement)}
+    for name, finding in findings.items():
         metrics |= _as_metrics(name, finding)
     return metrics
 
@@ -99,16 +99,16 @@ def concluded(metrics: Metrics, loop: FinalLoop | None, wanted: bool) -> Metrics
     else:
         radius, stability = decide(loop, metrics["bounded"], simulated)
     unstable = is_unstable(stability)
-    found = {Stable.key: Finding(is_stable(stability), unstable)} if f"meets_{Stable.key}" in metrics else {}
+    findings = {Stable.key: Finding(is_stable(stability), unstable)} if f"meets_{Stable.key}" in metrics else {}
     values = {} if loop is None else required_margins(loop, stability)
     for key, kind in REQUIREMENTS.items():
         if issubclass(kind, MarginRequirement) and f"meets_{key}" in metrics:
             value = values.get(key, np.where(unstable, kind.when_unstable, np.nan))
             ratio = radius if loop is None else kind(loop.requirements.limit(key)).shortfall(value)
-            found[key] = Finding(ratio <= SLACK, unstable | (ratio > SLACK))
+            findings[key] = Finding(ratio <= SLACK, unstable | (ratio > SLACK))
             worst = np.fmax(metrics["shortfall"], ratio).astype(metrics["shortfall"].dtype)
             metrics = metrics | {key: value, SHORTFALL_OF + key: ratio, "shortfall": worst}
-    for name, finding in found.items():
+    for name, finding in findings.items():
         others = Finding(metrics["meets"], ~metrics["meets"] & ~metrics["undecided"])
         metrics = metrics | _as_metrics(name, finding) | _as_metrics("", others.together_with(finding))
     return metrics | {"spectral_radius": radius, "stability": stability} if wanted else metrics

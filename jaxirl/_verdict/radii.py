@@ -21,23 +21,23 @@ def spectra(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     radii = np.full(len(matrices), np.inf)
     kept = coupled_states(np.asarray(usable.any(axis=0)))
     coupled = np.ascontiguousarray(usable[:, kept][:, :, kept], float)
-    found = np.zeros(len(coupled))
+    largest = np.zeros(len(coupled))
     if coupled.size:
         with np.errstate(all="ignore"):
-            found = _by_squaring(coupled)
+            largest = _by_squaring(coupled)
         # Near the unit circle a chain of integrators needs care.
-        doubtful = ~(np.abs(found - 1) > 10 * ON_CIRCLE)
+        doubtful = ~(np.abs(largest - 1) > 10 * ON_CIRCLE)
         if doubtful.any():
             poles = eigenvalues(coupled[doubtful])
-            found[doubtful] = np.abs(poles).max(axis=1)
+            largest[doubtful] = np.abs(poles).max(axis=1)
             turning[np.flatnonzero(finite)[doubtful]] = turns_on_circle(poles).any(axis=1)
-    radii[finite] = np.maximum(found, np.abs(np.diagonal(usable, axis1=1, axis2=2)[:, ~kept]).max(axis=1, initial=0))
+    radii[finite] = np.maximum(largest, np.abs(np.diagonal(usable, axis1=1, axis2=2)[:, ~kept]).max(axis=1, initial=0))
     return radii, turning
 
 
 def _by_squaring(M: np.ndarray) -> np.ndarray:
     """NaN where it is not sure."""
-    found = np.full(len(M), np.nan)
+    radii = np.full(len(M), np.nan)
     left = np.arange(len(M))
     log_size = np.zeros(len(M))
     power = 1
@@ -60,13 +60,13 @@ def _by_squaring(M: np.ndarray) -> np.ndarray:
         product = (t1 * t1 - t2) / 2
         spread = t1 * t1 / 4 - product
         largest = np.where(spread < 0, np.sqrt(np.abs(product)), np.abs(t1) / 2 + np.sqrt(np.abs(spread)))
-        miss = np.abs(t1 * t2 - product * t1 - t3) / largest**3 + np.abs(t1 * t3 - product * t2 - t4) / largest**4
+        residual = np.abs(t1 * t2 - product * t1 - t3) / largest**3 + np.abs(t1 * t3 - product * t2 - t4) / largest**4
         # What cancels in the trace of the square, which no change of units alters.
         cancelled = np.einsum("rij,rji->r", np.abs(M), np.abs(M)) / largest**2
         lost = np.maximum(lost, 1e-16 * cancelled**1.5 / power)
         apart = np.sqrt(np.abs(spread)) / largest
-        sure = (miss < np.minimum(_ACCURACY * power * apart, 1e-4)) & (lost < _ACCURACY)
-        found[left[sure]] = np.exp((log_size + np.log(largest)) / power)[sure]
+        sure = (residual < np.minimum(_ACCURACY * power * apart, 1e-4)) & (lost < _ACCURACY)
+        radii[left[sure]] = np.exp((log_size + np.log(largest)) / power)[sure]
         going = ~sure & (lost < _ACCURACY)
         if not going.any():
             break
@@ -75,4 +75,4 @@ def _by_squaring(M: np.ndarray) -> np.ndarray:
         log_size = 2 * log_size[going]
         lost = lost[going]
         power *= 2
-    return found
+    return radii

@@ -50,12 +50,12 @@ _WEAK = 0.1
 _RATE_IN_A_RUN = 32
 
 
-def is_stable(found: np.ndarray) -> np.ndarray:
-    return np.asarray(found) <= Stability.MARGINAL
+def is_stable(stability: np.ndarray) -> np.ndarray:
+    return np.asarray(stability) <= Stability.MARGINAL
 
 
-def is_unstable(found: np.ndarray) -> np.ndarray:
-    return np.isin(found, [Stability.UNSTABLE, Stability.RUNS_AWAY])
+def is_unstable(stability: np.ndarray) -> np.ndarray:
+    return np.isin(stability, [Stability.UNSTABLE, Stability.RUNS_AWAY])
 
 
 def _radii(loops: OpenLoops) -> tuple[np.ndarray, np.ndarray]:
@@ -84,11 +84,11 @@ def _integrates(loop: Linearisation) -> np.ndarray:
         pencil = (1 + distance) * np.eye(loops.A.shape[1]) - loops.A - driving @ loops.C
         given = np.concatenate([driving, loop.from_reference], axis=2)
         sizes.append(np.abs(seen @ np.linalg.solve(pencil, given)))
-    found = []
+    integrates = []
     for nearest, usual in zip(sizes[0], np.max(sizes[1:], axis=0), strict=True):
         rows, columns = normalised(usual)
-        found.append(np.any(nearest > _GROWTH * np.maximum(usual, _NEGLIGIBLE / np.outer(rows, columns))))
-    return np.array(found)
+        integrates.append(np.any(nearest > _GROWTH * np.maximum(usual, _NEGLIGIBLE / np.outer(rows, columns))))
+    return np.array(integrates)
 
 
 def _only_counters_on_circle(loop: Linearisation, row: int) -> bool:

@@ -54,7 +54,7 @@ def likely_errors(model: System, sizes: Sizes, delay: np.ndarray, dt: float, gai
     errors = errors[lengths <= 10 * np.nanmedian(lengths)]  # A fast mode that turned unstable would drown the rest.
     _, singular, directions = np.linalg.svd(errors / np.sqrt(len(errors)), full_matrices=False)
     kept = min(int(np.sum(singular > 1e-5 * singular[0])), _MOST_DIRECTIONS)
-    found = list(singular[:kept, None] * directions[:kept])
+    likely = list(singular[:kept, None] * directions[:kept])
     for factors in 1 + np.eye(model.B.shape[1]) if gains else ():
-        found.append(_DOUBT_OF_GAIN * (matrices(dataclasses.replace(model, B=model.B * factors)) - nominal).ravel())
-    return np.transpose(found).reshape(*nominal.shape, len(found))
+        likely.append(_DOUBT_OF_GAIN * (matrices(dataclasses.replace(model, B=model.B * factors)) - nominal).ravel())
+    return np.transpose(likely).reshape(*nominal.shape, len(likely))

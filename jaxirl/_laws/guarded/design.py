@@ -39,8 +39,8 @@ def design_identifier(settings: Settings, plan: Plan) -> Identifier:
             "Give a smaller desired model."
         )
     Q, R = LoopDesign("model_following", settings.learning, plan).scaled_costs()
-    fade = 1 - max(1 / plan.steps, _LEAST_DISCOUNT * plan.bandwidth * plan.dt)
-    S = integral_critic(seen, tracked, Q, R, fade)
+    discount = 1 - max(1 / plan.steps, _LEAST_DISCOUNT * plan.bandwidth * plan.dt)
+    S = integral_critic(seen, tracked, Q, R, discount)
     f = len(seen.A) + len(tracked)
     return Identifier(
         dynamics=np.hstack([seen.A, seen.B]),
@@ -53,7 +53,7 @@ def design_identifier(settings: Settings, plan: Plan) -> Identifier:
         Q=Q,
         R=R,
         value=S[:f, :f] + S[:f, f:] @ riccati.greedy(S, f),
-        fade=np.asarray(fade),
+        fade=np.asarray(discount),
         process=_upsets(plan, seen),
         reopening=np.asarray(REOPENING),
     )

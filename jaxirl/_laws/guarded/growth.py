@@ -36,7 +36,7 @@ _SLOW_GROWTH = 4.0
 _RUNAWAY = 100.0
 _RUNAWAY_EVIDENCE = 1000.0
 # A trial goes on while it halves the error, and succeeds if it has halved the RMS. A disturbance shows in the kept
-# model's misses under any policy, so if they are within the last factor of what they were, the trial has failed.
+# model's residuals under any policy, so if they are within the last factor of what they were, the trial has failed.
 _FALLING = 2.0
 _BETTER = 4.0
 _UNCHANGED = 10.0
@@ -47,7 +47,7 @@ _SQUARINGS = 14
 
 
 class Upset(eqx.Module):
-    """The kept model's misses since the alarm was raised.
+    """The kept model's squared prediction errors since the alarm was raised.
 
     Attributes:
         checkpoint: the age at which `earlier` was noted. That is done whenever the age has doubled.
@@ -62,18 +62,20 @@ class Upset(eqx.Module):
     earlier: Float[Array, ""]
     is_excused: Bool[Array, ""]
 
-    def jumps(self, miss: Array) -> Array:
+    def jumps(self, residual: Array) -> Array:
         """Whether to take this for a further upset. A young one that grows too fast gets that excuse once."""
-        return jnp.where(self.age > _MATURE, miss > _JUMP * self.lagged, ~self.is_excused & self.outgrown_by(miss))
+        return jnp.where(
+            self.age > _MATURE, residual > _JUMP * self.lagged, ~self.is_excused & self.outgrown_by(residual)
+        )
 
-    def outgrown_by(self, miss: Array) -> Array:
+    def outgrown_by(self, residual: Array) -> Array:
         allowed = _LATE + _EARLY / jnp.where(self.checkpoint > 0, self.checkpoint, 1)
-        return (self.checkpoint > 0) & (miss > allowed**2 * self.earlier)
+        return (self.checkpoint > 0) & (residual > allowed**2 * self.earlier)
 
-    def after(self, miss: Array, is_over: Array, pace: Array) -> Self:
-        cut_short = (self.age <= _MATURE) & self.jumps(miss)
+    def after(self, residual: Array, is_over: Array, pace: Array) -> Self:
+        cut_short = (self.age <= _MATURE) & self.jumps(residual)
         age = jnp.where(is_over, 0, self.age + pace)
-        peak = jnp.where(is_over, miss, jnp.maximum(self.peak, miss))
+        peak = jnp.where(is_over, residual, jnp.maximum(self.peak, residual))
         has_doubled = (age >= 2 * self.checkpoint) & (age >= _FIRST_SAMPLES * pace)
         return dataclasses.replace(
             self,
@@ -106,13 +108,13 @@ class Drift(eqx.Module):
 
 
 class GrowthWatch(Watch):
-    """`evidence` holds the misses of the kept model and of the fit.
+    """`evidence` holds the squared prediction errors of the kept model and of the fit.
 
     Attributes:
         on_trial: whether the policy that is still learning is in charge.
         passed: whether it passed its trial in this sample, and so is to be kept.
         has_passed: whether any ever did.
-        miss_to_beat: the kept model's miss when the trial began.
+        miss_to_beat: the kept model's residual when the trial began.
         last_judged: the error at the trial's last judgement.
         stalls: how many of its judgements found that the error had stopped falling.
     """
@@ -158,20 +160,20 @@ class GrowthGuard(Guard):
         return super().shown(before, after) | {"on_trial": before.on_trial.astype(self.pace.dtype)}
 
     def update(self, watch: GrowthWatch, seen: Seen) -> GrowthWatch:
-        watch = self._smoothed(watch, seen, jnp.stack([seen.kept_miss, seen.fit_miss]))
+        watch = self._smoothed(watch, seen, jnp.stack([seen.kept_residual, seen.fit_residual]))
         failing = watch.error > self.alarm_level(watch)
         watch = self._followed(watch, seen, failing)
         stable = is_stable(seen.closed)
         takes_over = ~watch.on_trial & failing & self._keeps_growing(watch, seen) & stable
 
         error = watch.error
-        miss = watch.evidence[0]
+        residual = watch.evidence[0]
         judged = watch.on_trial & (watch.clock >= TRIAL)
         levelled = judged & ~(failing & (_FALLING * error < watch.last_judged))
-        better = ~failing | ((_BETTER * error < watch.to_beat) & (_BETTER * miss < watch.miss_to_beat))
+        better = ~failing | ((_BETTER * error < watch.to_beat) & (_BETTER * residual < watch.miss_to_beat))
         passed = levelled & better & stable
         stalls = jnp.where(levelled, watch.stalls + 1, watch.stalls)
-        ends = passed | (levelled & (miss < _UNCHANGED * watch.miss_to_beat)) | (stalls >= _STALLS)
+        ends = passed | (levelled & (residual < _UNCHANGED * watch.miss_to_beat)) | (stalls >= _STALLS)
         on_trial = (watch.on_trial | takes_over) & ~ends
         has_passed = watch.has_passed | passed
 
@@ -187,28 +189,28 @@ class GrowthGuard(Guard):
             upset=upset,
             drift=drift,
             to_beat=jnp.where(takes_over, error, watch.to_beat),
-            miss_to_beat=jnp.where(takes_over, miss, watch.miss_to_beat),
+            miss_to_beat=jnp.where(takes_over, residual, watch.miss_to_beat),
             last_judged=jnp.where(takes_over | judged, error, watch.last_judged),
             clock=jnp.where(takes_over | judged, 0, watch.clock + self.pace),
         )
 
     def _followed(self, watch: GrowthWatch, seen: Seen, failing: Array) -> GrowthWatch:
-        miss = watch.evidence[0]
+        residual = watch.evidence[0]
         calm_for = jnp.where(failing, 0, watch.calm_for + self.pace)
-        jumps = watch.upset.jumps(miss)
+        jumps = watch.upset.jumps(residual)
         is_over = jumps | (calm_for > _CALM) | ((watch.upset.age == 0) & ~failing)
         unexpected = jnp.maximum(seen.error - self.alarm**2 * watch.expected, 0)
         return dataclasses.replace(
             watch,
             calm_for=calm_for,
-            upset=watch.upset.after(miss, is_over, self.pace),
+            upset=watch.upset.after(residual, is_over, self.pace),
             drift=watch.drift.after(unexpected, self.alarm_level(watch), jumps, self.pace),
         )
 
     def _keeps_growing(self, watch: GrowthWatch, seen: Seen) -> Array:
-        miss, fit_miss = watch.evidence
-        outgrown = watch.upset.outgrown_by(miss) & (miss > self.evidence * fit_miss)
-        runs_away = (watch.error > _RUNAWAY * (1 + watch.expected)) & (miss > _RUNAWAY_EVIDENCE * fit_miss)
+        residual, fit_residual = watch.evidence
+        outgrown = watch.upset.outgrown_by(residual) & (residual > self.evidence * fit_residual)
+        runs_away = (watch.error > _RUNAWAY * (1 + watch.expected)) & (residual > _RUNAWAY_EVIDENCE * fit_residual)
         is_young_and_rising = (watch.upset.age < _CALM) & (seen.error > watch.error)
         return outgrown | (runs_away & is_young_and_rising) | watch.drift.creeps
 

@@ -28,16 +28,16 @@ class Seen(NamedTuple):
 
     Attributes:
         expected: the error that the designed controller has on the desired model.
-        evidence: how much the fit changes the model's predictions, and how much it is in doubt.
-        fit_miss, kept_miss: the errors of prediction of the fit, and of the model that was last trusted.
+        evidence: how much the fit changes the model's predictions, and the variance of that change.
+        fit_residual, kept_residual: the errors of prediction of the fit, and of the model that was last trusted.
         closed: the fitted model under the learnt policy.
     """
 
     error: Float[Array, ""]
     expected: Float[Array, ""]
     evidence: Float[Array, " 2"]
-    fit_miss: Float[Array, ""]
-    kept_miss: Float[Array, ""]
+    fit_residual: Float[Array, ""]
+    kept_residual: Float[Array, ""]
     closed: Float[Array, "f f"]
 
 

@@ -14,18 +14,15 @@ from jaxtyping import Float
 from jaxirl._base.numerics import solve_any
 from jaxirl._base.types import Array
 
-# Standard deviations in a sample: of the first state, of the drift of the load, and of what no model explains of an
-# output. The last grows with the error, so that a large transient never makes the fit overconfident.
-_FIRST = 1e-2
-_DRIFT = 1e-3
-_UNEXPLAINED = 1e-2
-# Prediction errors of three deviations mean a changed plant. Doubt then grows by this in a sample, up to a limit.
-_SURPRISING = 9.0
-REOPENING = 0.02
-_MOST_DOUBT = 10.0
-# Surprise is averaged at this rate in a sample, and no one sample counts for more than ten deviations.
-_SURPRISE_RATE = 0.2
-_MOST_SURPRISE = 100
+# The constants of this filter were tuned on scaled signals, and have no derivation.
+_FIRST_DEVIATION = 1e-2  # Of the first state and load.
+_LOAD_DRIFT = 1e-3  # The standard deviation of the load's random walk in a sample.
+_UNMODELLED = 1e-2  # Of an output. It grows with the signals, so a large transient never makes the fit overconfident.
+_CHANGED_PLANT = 9.0  # A normalised innovation squared (NIS) over three standard deviations means a changed plant.
+REOPENING = 0.02  # The most variance that is then added in a sample.
+_MOST_VARIANCE = 10.0  # Inflation stops here.
+_NIS_RATE = 0.2  # The weight of the latest sample in the mean NIS.
+_MOST_NIS = 100  # No one sample counts for more than ten standard deviations.
 
 
 class Belief(eqx.Module):
@@ -34,7 +31,7 @@ class Belief(eqx.Module):
     Attributes:
         covariance: of [state; load; θ].
         value: P of the cost to go, on [the state's last change; the tracked error].
-        surprise: the recent mean square of the prediction errors, over what was expected of them.
+        surprise: the recent mean of the normalised innovation squared (NIS). Saved controllers have this name.
     """
 
     theta: Float[Array, " k"]
@@ -54,7 +51,7 @@ class Identifier(eqx.Module):
         value: the desired model's P.
         fade: a discount that only matters to modes slower than the run.
         process: the covariance that upsets, declared or not, add to the state in a sample.
-        reopening: how much persistent surprise adds to the doubt in a sample.
+        reopening: how much variance a lasting high NIS adds in a sample.
     """
 
     dynamics: Float[Array, "n z"]
@@ -76,58 +73,61 @@ class Identifier(eqx.Module):
             self, dynamics=dynamics, directions=self.directions[..., :0], reopening=0 * self.reopening
         )
 
-    def without_doubt(self, belief: Belief) -> Belief:
-        """A belief for such a filter."""
+    def without_correction(self, belief: Belief) -> Belief:
+        """The part of a belief that a filter from `fixed_at` needs: the state and the load."""
         z = self.dynamics.shape[1]
         return Belief(belief.theta[:0], belief.covariance[:z, :z], belief.value[:0, :0], belief.surprise)
 
-    def doubted(self, belief: Belief, again: Array) -> Belief:
-        """If `again`, with the first doubt of the model added once more, and that of a load as large as the task."""
+    def inflated(self, belief: Belief, again: Array) -> Belief:
+        """Covariance inflation: if `again`, the prior variance of θ is added once more, and that of a unit load."""
         variances = jnp.diag(belief.covariance)
-        doubtful = again & (np.arange(len(variances)) >= len(self.dynamics))
-        more = jnp.where(doubtful, jnp.maximum(1 - variances / _MOST_DOUBT, 0), 0)
+        is_inflated = again & (np.arange(len(variances)) >= len(self.dynamics))
+        more = jnp.where(is_inflated, jnp.maximum(1 - variances / _MOST_VARIANCE, 0), 0)
         return dataclasses.replace(belief, covariance=belief.covariance + jnp.diag(more))
 
     def init(self) -> Belief:
         _, z, k = self.directions.shape
         dtype = self.dynamics.dtype
-        variances = np.r_[np.full(z, _FIRST**2), np.ones(k)].astype(dtype)
+        variances = np.r_[np.full(z, _FIRST_DEVIATION**2), np.ones(k)].astype(dtype)
         return Belief(jnp.zeros(k, dtype), jnp.diag(variances), self.value, jnp.ones((), dtype))
 
     def model(self, belief: Belief) -> Float[Array, "n z"]:
         return self.dynamics + self.directions @ belief.theta
 
     def correct(self, belief: Belief, estimate: Float[Array, " z"], y: Array, size: Array) -> tuple[Belief, Array]:
-        """Take in one measurement after another. `estimate` is [state; load], and `size` the signals' mean square."""
+        """The measurement update, one output after another.
+
+        `estimate` is [state; load], and `size` is the mean square of the signals.
+        """
         n, z = self.dynamics.shape
         P = belief.covariance
         mean = jnp.concatenate([estimate, belief.theta])
-        surprise = 0
+        nis = 0
         for row, measured, variance in zip(self.C, y, self.sensor, strict=True):
-            along = row @ P[:n]
-            miss = measured - row @ mean[:n]
-            expected = jnp.abs(row @ along[:n]) + variance + _UNEXPLAINED**2 * (1 + size)
-            mean = mean + along * (miss / expected)
-            P = P - jnp.outer(along, along) * (1 / expected)
-            surprise += miss**2 / expected / len(y)
-        surprise = belief.surprise + _SURPRISE_RATE * (jnp.minimum(surprise, _MOST_SURPRISE) - belief.surprise)
-        return Belief(mean[z:], P, belief.value, surprise), mean[:z]
+            cross_covariance = row @ P[:n]
+            innovation = measured - row @ mean[:n]
+            innovation_variance = jnp.abs(row @ cross_covariance[:n]) + variance + _UNMODELLED**2 * (1 + size)
+            mean = mean + cross_covariance * (innovation / innovation_variance)
+            P = P - jnp.outer(cross_covariance, cross_covariance) * (1 / innovation_variance)
+            nis += innovation**2 / innovation_variance / len(y)
+        mean_nis = belief.surprise + _NIS_RATE * (jnp.minimum(nis, _MOST_NIS) - belief.surprise)
+        return Belief(mean[z:], P, belief.value, mean_nis), mean[:z]
 
     def predict(self, belief: Belief, estimate: Array, u: Array) -> tuple[Belief, Array, Array]:
-        """The belief and the estimate one sample on, and the squares of the correction's effect and of its doubt."""
+        """The time update. Also gives the squared effect of the correction on the state, and its variance."""
         n, z = self.dynamics.shape
         P = belief.covariance
         model = self.model(belief)
         driving = jnp.concatenate([estimate[:n], u + estimate[n:]])
         effects = jnp.sum(self.directions * driving[:, None], axis=1)
-        slopes = jnp.concatenate([model, effects], axis=1)
-        moved = slopes @ P
-        # Persistent surprise means that the plant has changed, so what was known of it is doubted again.
-        excess = self.reopening * jnp.clip(belief.surprise / _SURPRISING - 1, 0, 1)
-        top = moved @ slopes.T
+        jacobian = jnp.concatenate([model, effects], axis=1)
+        moved = jacobian @ P
+        # A lasting high NIS means that the plant has changed, so the covariance is inflated.
+        excess = self.reopening * jnp.clip(belief.surprise / _CHANGED_PLANT - 1, 0, 1)
+        top = moved @ jacobian.T
         top = (top + top.T) / 2 + self.process + excess * np.eye(n, dtype=P.dtype)
-        wander = np.r_[np.full(z - n, _DRIFT**2), np.zeros(len(P) - z)].astype(P.dtype)
-        rest = P[n:, n:] + np.diag(wander) + excess * jnp.diag(jnp.maximum(1 - jnp.diag(P)[n:] / _MOST_DOUBT, 0))
+        load_noise = np.r_[np.full(z - n, _LOAD_DRIFT**2), np.zeros(len(P) - z)].astype(P.dtype)
+        rest = P[n:, n:] + np.diag(load_noise) + excess * jnp.diag(jnp.maximum(1 - jnp.diag(P)[n:] / _MOST_VARIANCE, 0))
         P = jnp.concatenate(
             [jnp.concatenate([top, moved[:, n:]], axis=1), jnp.concatenate([moved[:, n:].T, rest], axis=1)]
         )

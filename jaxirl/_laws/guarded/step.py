@@ -82,7 +82,7 @@ class GuardedStep(ThreeLoops):
         kept = kept_estimate = None
         if self.guard.keeps_a_model:
             no_gain = jnp.zeros((len(self.input_scale), len(belief.value)), belief.value.dtype)
-            kept = Kept(belief.theta, no_gain, self.identifier.without_doubt(belief))
+            kept = Kept(belief.theta, no_gain, self.identifier.without_correction(belief))
             kept_estimate = start
         learnt = Learnt(belief, self.guard.init(), designed, self.first_state, kept)
         return GuardedState(
@@ -131,15 +131,17 @@ class GuardedStep(ThreeLoops):
 
         shadow, shadow_state, expected = self._expect(learnt, reference, sample)
         foreseen = state.estimate, state.estimate if kept is None else state.kept_estimate.predicted
-        fit_miss, kept_miss = (jnp.sum((measured - fit.C @ each[:n]) ** 2) for each in foreseen)
-        watched = self.guard.update(watch, Seen(jnp.sum(error**2), expected, evidence, fit_miss, kept_miss, closed))
+        fit_residual, kept_residual = (jnp.sum((measured - fit.C @ each[:n]) ** 2) for each in foreseen)
+        watched = self.guard.update(
+            watch, Seen(jnp.sum(error**2), expected, evidence, fit_residual, kept_residual, closed)
+        )
         if kept is not None:
-            challenger = Kept(belief.theta, gain, fit.without_doubt(belief)), Estimate(predicted, estimate[:n])
+            challenger = Kept(belief.theta, gain, fit.without_correction(belief)), Estimate(predicted, estimate[:n])
             kept, kept_estimate = choose(
                 watched.passed, challenger, (Kept(kept.theta, kept.gain, kept_belief), after.kept_estimate)
             )
             after = dataclasses.replace(after, kept_estimate=kept_estimate)
-            belief = fit.doubted(belief, watched.on_trial & ~watch.on_trial)
+            belief = fit.inflated(belief, watched.on_trial & ~watch.on_trial)
         after = dataclasses.replace(after, weights=Learnt(belief, watched, shadow, shadow_state, kept))
         shown = {name: x[None] for name, x in self.guard.shown(watch, watched).items()}
         return after, Action(action.u, action.estimate, {**action.signals, **shown})

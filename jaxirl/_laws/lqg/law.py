@@ -46,12 +46,14 @@ class Lqg(Policy):
         model = plan.model.scaled(sizes.state, sizes.inputs, sizes.outputs).sampled(plan.dt)
         n = len(model.A)
         # Modes slower than the run are discounted: chasing one that is barely reachable makes the gain fragile.
-        fade = 1 - 1 / plan.steps
-        gain = sizes.inputs[:, None] * riccati.greedy(integral_critic(model, tracked, *costs, fade), n + len(tracked))
+        discount = 1 - 1 / plan.steps
+        gain = sizes.inputs[:, None] * riccati.greedy(
+            integral_critic(model, tracked, *costs, discount), n + len(tracked)
+        )
 
         process = model.B @ model.B.T + _LEAST_PROCESS_NOISE * np.eye(n)
         sensor = settings.learning.seen_as(LqgKeys).lqg_noise_ratio ** 2 * np.eye(len(model.C))
-        P = scipy.linalg.solve_discrete_are(fade * model.A.T, fade * model.C.T, process, sensor)
+        P = scipy.linalg.solve_discrete_are(discount * model.A.T, discount * model.C.T, process, sensor)
         correction = np.linalg.solve(model.C @ P @ model.C.T + sensor, model.C @ P).T
         filter_gain = sizes.state[:, None] * correction / sizes.outputs
         return Design(plan, (filter_gain, gain[:, :n] / sizes.state, gain[:, n:] / sizes.outputs[tracked]))

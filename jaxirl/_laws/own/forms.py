@@ -95,12 +95,12 @@ def _inner_outputs(settings: Settings, plan: Plan) -> tuple[int, ...]:
     if stated is None:
         raise InputError(f"{key} is missing: name the output that the inner loop measures.")
     each = stated if isinstance(stated, list) else [stated]
-    found = tuple(index_of(key, name, settings.plant.outputs, "outputs") for name in each)
-    if len(found) != len(plan.tracked) or max(found) >= len(plan.model.C):
+    outputs = tuple(index_of(key, name, settings.plant.outputs, "outputs") for name in each)
+    if len(outputs) != len(plan.tracked) or max(outputs) >= len(plan.model.C):
         raise InputError(f"{key} must name one of the plant's outputs for each of the {len(plan.tracked)} tracked.")
-    if set(found) & set(plan.tracked) and not settings.simulation.has("tracked_outputs"):
+    if set(outputs) & set(plan.tracked) and not settings.simulation.has("tracked_outputs"):
         raise InputError(f"{key} is also the output that is tracked. Name the outer one in simulation.tracked_outputs.")
-    return found
+    return outputs
 
 
 def _feedback_gains(given: ControllerSettings, plan: Plan) -> dict[str, np.ndarray]:
@@ -140,12 +140,12 @@ def _linear(given: ControllerSettings, plan: Plan) -> FormulaPlant:
         idle = {"A": np.full((1, 1), 0.0 if given.dt else -plan.bandwidth), "B": np.zeros((1, D.shape[1]))}
         given = given.model_copy(update=idle | {"C": np.zeros((len(D), 1)), "D": D})
     described = describe("controller", given, given.parameters)
-    found = described.nominal
+    nominal = described.nominal
     system = cast(MatrixPlant, described.system).as_formula()
-    if (found.inputs, found.outputs) != (q, m):
+    if (nominal.inputs, nominal.outputs) != (q, m):
         raise InputError(
-            f"controller has {counted(found.inputs, 'input')} and {counted(found.outputs, 'output')}, but needs {q} "
-            f"({reads}) and {m} (one for each input of the plant). Give one of that size, or set "
+            f"controller has {counted(nominal.inputs, 'input')} and {counted(nominal.outputs, 'output')}, but needs "
+            f"{q} ({reads}) and {m} (one for each input of the plant). Give one of that size, or set "
             "simulation.tracked_outputs or controller.reads."
         )
     if unused := set(given.parameters) - set(system.parameters):

@@ -136,7 +136,7 @@ class UserController(GivenController):
         u = wiring.limits.apply(u, state["u"], wiring.dt)
         return {"own": jax.tree.map_with_path(kept, state["own"], after), "u": u}, Action(u)
 
-    def sound(self, first: PyTree, last: PyTree, limit: Array) -> Array:
+    def weights_bounded(self, first: PyTree, last: PyTree, limit: Array) -> Array:
         real = [leaf for leaf in jax.tree.leaves(last) if eqx.is_inexact_array(leaf)]
         return jnp.all(jnp.stack([jnp.isfinite(leaf).all() for leaf in real]))
 

@@ -41,7 +41,7 @@ class RobustLoops(ProjectionLoops):
         left_out = [loop for loop in LOOPS if settings.learning.of(loop, RobustKeys).leakage is None]
         noises = {name: _noise(name, design.parts[name], plan) for name in LOOPS}
         if plan.declared.process is not None:
-            noises = {name: math.hypot(noises[name], size) for name, size in _gusts(design.parts, plan)}
+            noises = {name: math.hypot(noises[name], size) for name, size in _process_noise_input(design.parts, plan)}
         return Design(
             plan,
             design.parts | {"noises": noises},
@@ -70,9 +70,9 @@ class RobustLoops(ProjectionLoops):
         return {name: each for name, each in super().tunable().items() if name.split(".")[1] not in protections}
 
 
-def _gusts(learners: dict[str, Learner], plan: Plan) -> Iterator[tuple[str, float]]:
+def _process_noise_input(learners: dict[str, Learner], plan: Plan) -> Iterator[tuple[str, float]]:
     """The RMS change of each loop's scaled features that the process noise causes under the designed start."""
-    changes = robustness.gust_changes(closed_round_model(learners, plan), plan.declared, plan.steps)
+    changes = robustness.process_noise_changes(closed_round_model(learners, plan), plan.declared, plan.steps)
     first = len(feedback.as_measured(plan.model, plan.declared.delay, plan.dt).A)
     for name, learner in sorted(learners.items()):
         f = learner.layout.size

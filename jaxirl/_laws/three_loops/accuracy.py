@@ -113,11 +113,11 @@ class _Search:
             return None
         if plan.bandwidth * plan.dt > 1:
             return Trial(plan, np.full(len(slack), np.inf), "the sample time")
-        found = detuning.assess(plan, self.specification)
-        affordable = is_needed and plan.task.tolerance is not None and found.margins.disk >= _LEAST_DISK
-        if not affordable and detuning.margin_shortfall(found, self.usual) > 1:
+        assessment = detuning.assess(plan, self.specification)
+        affordable = is_needed and plan.task.tolerance is not None and assessment.margins.disk >= _LEAST_DISK
+        if not affordable and detuning.margin_shortfall(assessment, self.usual) > 1:
             return Trial(plan, np.full(len(slack), np.inf), "the stability margins")
-        excesses = detuning.excesses(found, self.usual, plan)
+        excesses = detuning.excesses(assessment, self.usual, plan)
         over = [name for name, excess in excesses.items() if excess > max(self.usual_excesses[name], 1)]
         return Trial(plan, _final_errors(plan, self.specification) / self.allowed, f"the {over[0]}" if over else "")
 

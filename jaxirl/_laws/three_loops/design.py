@@ -178,10 +178,10 @@ class LoopDesign:
         system = system.scaled(np.concatenate([plan.sizes.state, extra]), plan.sizes.inputs, plan.sizes.outputs)
         Q = plan.dt * self.Q * np.outer(scale[:f], scale[:f])
         R = plan.dt * self.R * np.outer(scale[f:], scale[f:])
-        fade = automatic.fade(plan.bandwidth, plan.dt)
+        discount = automatic.discount(plan.bandwidth, plan.dt)
         if self.layout.kind == "increments":
             # Such a window sees every mode, and chasing one that is slower than the run makes its gain fragile.
-            fade = min(fade, 1 - 1 / plan.steps)
+            discount = min(discount, 1 - 1 / plan.steps)
         critic: np.ndarray | None
         try:
             if self.name == "closed_loop":
@@ -189,7 +189,7 @@ class LoopDesign:
                 actor = riccati.greedy(critic, f)
             else:
                 system = system.outputs(self._channels).without_feedthrough()
-                critic, actor = windows.window_weights(system, self.layout, Q, R, fade)
+                critic, actor = windows.window_weights(system, self.layout, Q, R, discount)
         except (scipy.linalg.LinAlgError, ValueError) as error:
             raise InputError(
                 f"learning.{self.name}: no start could be designed, because its Riccati equation has no stabilising "
@@ -242,8 +242,10 @@ class LoopDesign:
 
 def starts(loops: Mapping[str, LoopDesign], takes_over: bool) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     """Each loop's (critic, actor). `takes_over` says that model_following sets the whole input."""
-    found = {name: loops[name].start(None) for name in ("observer", "closed_loop")}
-    return found | {"model_following": loops["model_following"].start(None if takes_over else found["closed_loop"][1])}
+    starts = {name: loops[name].start(None) for name in ("observer", "closed_loop")}
+    return starts | {
+        "model_following": loops["model_following"].start(None if takes_over else starts["closed_loop"][1])
+    }
 
 
 def _with_feedback(system: System, gain: np.ndarray) -> System:

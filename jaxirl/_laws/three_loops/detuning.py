@@ -44,7 +44,7 @@ class Attempt(NamedTuple):
     """A plan and how it fares. `excesses` says how far each declared thing is from suiting it, where 1 is enough."""
 
     plan: Plan
-    found: Assessment
+    assessment: Assessment
     excesses: dict[str, float]
 
     @property
@@ -65,7 +65,7 @@ def detuned_plan(specification: Specification, plants: Plants) -> Plan:
     attempts = list(_ever_slower(specification, plants, plan, bare))
     if not attempts:
         return plan.noting([f"simulation.duration is too short for a delay of {delay:g} s."])
-    settling = [each for each in attempts if math.isfinite(each.found.settling)] or attempts
+    settling = [each for each in attempts if math.isfinite(each.assessment.settling)] or attempts
     enough = max(_NEARLY * min(each.worst for each in settling), 1)
     chosen = next(each for each in settling if each.worst <= enough)
     return chosen.plan.noting(_notes(plan, chosen, attempts[0]))
@@ -80,11 +80,11 @@ def _ever_slower(specification: Specification, plants: Plants, plan: Plan, bare:
             tried = plan if bandwidth == plan.bandwidth else make_plan(specification, plants, float(f"{bandwidth:.2g}"))
         except InputError:  # The stated duration holds too few of such slow samples.
             return
-        found = bare if tried is plan and not delay else assess(tried, specification)
-        attempt = Attempt(tried, found, excesses(found, bare, tried))
+        assessment = bare if tried is plan and not delay else assess(tried, specification)
+        attempt = Attempt(tried, assessment, excesses(assessment, bare, tried))
         yield attempt
-        bandwidth *= _SLOWER if attempt.worst < _FAR_OVER or not found.margins.disk else _SLOWER**2
-        too_slow = count > 2 and math.isinf(found.settling) and found.margins.disk
+        bandwidth *= _SLOWER if attempt.worst < _FAR_OVER or not assessment.margins.disk else _SLOWER**2
+        too_slow = count > 2 and math.isinf(assessment.settling) and assessment.margins.disk
         if attempt.worst <= 1 or too_slow or bandwidth < _HOPELESS * plan.model.growth():
             return
 
@@ -113,50 +113,50 @@ def assess(plan: Plan, specification: Specification) -> Assessment:
     step = plan.task.size * np.where(plan.reference.amplitude < 0, -1, 1)
     allowed = plan.task.allowed(specification.settings.simulation.threshold)
     samples = min(plan.steps, _MOST_SAMPLES)
-    found = robustness.assess(loop, plan.declared, step, allowed, samples)
+    assessment = robustness.assess(loop, plan.declared, step, allowed, samples)
     if plan.task.held.all():  # No step is asked for, so none can overdrive the actuator.
-        found = dataclasses.replace(found, size=0.0, rate=0.0, steady=0.0)
-    if samples < plan.steps and found.margins.disk:
-        found = dataclasses.replace(found, settling=min(found.settling, samples * plan.dt))
-    return found
+        assessment = dataclasses.replace(assessment, size=0.0, rate=0.0, steady=0.0)
+    if samples < plan.steps and assessment.margins.disk:
+        assessment = dataclasses.replace(assessment, settling=min(assessment.settling, samples * plan.dt))
+    return assessment
 
 
-def margin_shortfall(found: Assessment, bare: Assessment) -> float:
+def margin_shortfall(assessment: Assessment, bare: Assessment) -> float:
     """The margins that are needed, over those that it has. A plant whose margins are thin at best needs no more."""
-    if not found.margins.disk:
+    if not assessment.margins.disk:
         return math.inf
     phase = min(_PHASE, _KEPT * bare.margins.phase or _PHASE)
     disk = min(_DISK, _KEPT * bare.margins.disk or _DISK)
-    return max(phase / found.margins.phase, disk / found.margins.disk)
+    return max(phase / assessment.margins.phase, disk / assessment.margins.disk)
 
 
-def excesses(found: Assessment, bare: Assessment, plan: Plan) -> dict[str, float]:
-    if not found.margins.disk:
+def excesses(assessment: Assessment, bare: Assessment, plan: Plan) -> dict[str, float]:
+    if not assessment.margins.disk:
         return {"delay": math.inf}
     return {
-        "delay": margin_shortfall(found, bare) if plan.declared.delay.any() else 0.0,
-        "noise": found.noise / _NOISE_SHARE,
+        "delay": margin_shortfall(assessment, bare) if plan.declared.delay.any() else 0.0,
+        "noise": assessment.noise / _NOISE_SHARE,
         # No bandwidth helps an input that cannot even hold the step.
-        "saturation": max(found.size / _OVERDRIVE, found.gusts) if found.steady < 1 else 0.0,
-        "rate limit": found.rate / _OVERDRIVE,
+        "saturation": max(assessment.size / _OVERDRIVE, assessment.process_effort) if assessment.steady < 1 else 0.0,
+        "rate limit": assessment.rate / _OVERDRIVE,
     }
 
 
 def _notes(natural: Plan, chosen: Attempt, first: Attempt) -> Iterator[str]:
-    plan, found, over = chosen
+    plan, assessment, over = chosen
     delay = plan.declared.delay.max()
     if plan.bandwidth < natural.bandwidth:
         causes = " and ".join(name for name, excess in first.excesses.items() if excess > 1) or "delay"
         yield f"The bandwidth was lowered from {natural.bandwidth:g} to {plan.bandwidth:g} rad/s for the {causes}."
-    if delay and found.margins.phase < THIN_PHASE:
+    if delay and assessment.margins.phase < THIN_PHASE:
         why = "no bandwidth that was tried keeps its margins"
         if growth := plan.model.growth():
             why = f"the unstable pole at {growth:.3g} rad/s needs a faster loop than that delay allows"
         yield f"No sound design was found for a delay of {delay:g} s: {why}. Shorten the delay, or measure nearer."
-    elif found.steady > 1:
+    elif assessment.steady > 1:
         yield (
-            f"No design can hold this reference: it needs {found.steady:.3g} times the input that the limits allow. "
-            "Lower reference.amplitude, or widen the limits."
+            f"No design can hold this reference: it needs {assessment.steady:.3g} times the input that the limits "
+            "allow. Lower reference.amplitude, or widen the limits."
         )
     elif (worst := max(over, key=over.__getitem__)) != "delay" and over[worst] > _OVERDRIVE:
         yield (

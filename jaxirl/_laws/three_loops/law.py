@@ -117,21 +117,21 @@ class ThreeLoops(ThreeLoopStep):
         return []
 
     def tunable(self) -> dict[str, Tunable]:
-        found = {}
+        tunables = {}
         is_drawn = any(learner.random_start for learner in self.learners.values())
         for loop, learner in self.learners.items():
             for name, (key, bounds) in _OF_A_LEARNER.items():
                 if not (is_drawn and name in ("actor", "critic")):
-                    found[f"{loop}.{name}"] = Tunable(
+                    tunables[f"{loop}.{name}"] = Tunable(
                         f"learning.{loop}.{key}", bounds, name in self.usually_tuned, loop
                     )
             for field in dataclasses.fields(learner.law):
                 low, high = learner.law.bounds.get(field.name, UNBOUNDED)
                 key = self.field_key.format(loop=loop, field=field.name)
                 usual = field.name in learner.law.bounds
-                found[f"{loop}.{field.name}"] = Tunable(key, (low, high), usual, loop, low == 0 and high < math.inf)
+                tunables[f"{loop}.{field.name}"] = Tunable(key, (low, high), usual, loop, low == 0 and high < math.inf)
         present = naming.parameters(self)
-        return {name: tunable for name, tunable in found.items() if name in present}
+        return {name: tunable for name, tunable in tunables.items() if name in present}
 
     def tuning_basis(self, data: Mapping[str, np.ndarray]) -> dict[str, Basis]:
         return {loop: Basis.of(learner, data[loop].astype(float)) for loop, learner in self.learners.items()}

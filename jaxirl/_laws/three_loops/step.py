@@ -121,14 +121,14 @@ class ThreeLoopStep(Policy):
         changed: Plain = {name: change(name, learner) for name, learner in self.learners.items()}
         return dataclasses.replace(self, **changed)
 
-    def sound(self, first: ControllerState, last: ControllerState, limit: Array) -> Array:
-        sound = jnp.asarray(True)
+    def weights_bounded(self, first: ControllerState, last: ControllerState, limit: Array) -> Array:
+        bounded = jnp.asarray(True)
         for name, loop in last.loops.items():
             most = limit * (1 + jnp.max(jnp.abs(first.loops[name].weights.actor)))
-            sound &= jnp.all(jnp.abs(loop.weights.actor) < most) & jnp.all(jnp.isfinite(loop.weights.theta))
-        return sound
+            bounded &= jnp.all(jnp.abs(loop.weights.actor) < most) & jnp.all(jnp.isfinite(loop.weights.theta))
+        return bounded
 
-    def starved(self, state: ControllerState) -> Array:
+    def accepted_no_update(self, state: ControllerState) -> Array:
         return jnp.any(jnp.stack([x.law._starved(state.loops[name].memory) for name, x in self.learners.items()]))
 
     def init(self, key: Array) -> ControllerState:

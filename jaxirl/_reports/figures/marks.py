@@ -27,15 +27,15 @@ def limits_and_events(data: xr.Dataset, ax: Axes, kind: str, numbers: Sequence[i
 
 def margins(data: xr.Dataset, above: Axes, below: Axes, frequency: np.ndarray, gain: Array, phase: Array) -> None:
     """Bars at the crossings of one input's loop that give the run's margins. `gain` is in dB."""
-    found = json.loads(data.attrs.get("margins", "{}"))
+    margins = json.loads(data.attrs.get("margins", "{}"))
     look: Plain = {"color": LIMIT["color"], "linewidth": 2.5}
-    for where, lag in _crossings(gain, np.log(frequency), phase) if found else ():
+    for where, lag in _crossings(gain, np.log(frequency), phase) if margins else ():
         edge = 360 * np.round((lag + 180) / 360) - 180
-        if np.isclose(abs(lag - edge), found["phase"], atol=0.3):
-            below.vlines(np.exp(where), edge, lag, label=f"phase margin\n{found['phase']:.3g}°", **look)
+        if np.isclose(abs(lag - edge), margins["phase"], atol=0.3):
+            below.vlines(np.exp(where), edge, lag, label=f"phase margin\n{margins['phase']:.3g}°", **look)
     turned = np.where(np.cos(np.radians(phase)) < 0, np.sin(np.radians(phase)), np.nan)
-    for where, size in _crossings(turned, np.log(frequency), gain) if found else ():
-        for factor in found["gain"]:
+    for where, size in _crossings(turned, np.log(frequency), gain) if margins else ():
+        for factor in margins["gain"]:
             if np.isclose(10 ** (-size / 20), factor, rtol=0.02):
                 above.vlines(np.exp(where), size, 0, label=f"gain margin\n× {factor:.3g}", **look)
 
