@@ -17,9 +17,10 @@ from jaxtyping import PyTree
 from jaxirl._base.types import Array
 from jaxirl._engine.running import once
 from jaxirl._export.stepper import Resumed
-from jaxirl._loop.protocol import Action, Policy
+from jaxirl._loop.protocol import Policy
 from jaxirl._loop.roll_out import Recording, roll_out
 from jaxirl._loop.simulation import Simulation
+from jaxirl._loop.stepper import Action
 from jaxirl._requirements.protocol import LoopRequirement
 from jaxirl._verdict.judgement import findings, judge
 from jaxirl._verdict.metrics import Measure, for_the_engine

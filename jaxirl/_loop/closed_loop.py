@@ -14,8 +14,8 @@ from jaxirl._base import random
 from jaxirl._base.numerics import choose
 from jaxirl._base.random import Stream
 from jaxirl._base.types import Array
-from jaxirl._loop.protocol import Action
 from jaxirl._loop.simulation import Simulation
+from jaxirl._loop.stepper import Action
 from jaxirl._loop.trace import World
 from jaxirl._plants.dynamics import Dynamics, Inside
 from jaxirl._plants.linear import PARTS

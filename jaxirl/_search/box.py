@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 from jaxirl._base.text import indexed
-from jaxirl._loop.protocol import Named
+from jaxirl._loop.tuning import Named
 from jaxirl._study.cell import Cell
 from jaxirl._study.uncertainty import NORMAL_REACH
 

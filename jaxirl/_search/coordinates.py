@@ -8,9 +8,10 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxirl._loop import naming
-from jaxirl._loop.protocol import Named, Policy
+from jaxirl._loop.protocol import Policy
 from jaxirl._loop.simulation import Simulation
 from jaxirl._loop.tunable import Tunable
+from jaxirl._loop.tuning import Named
 
 
 @dataclasses.dataclass(frozen=True)

@@ -14,9 +14,9 @@ from jaxirl._base.errors import InputError
 from jaxirl._base.types import Array, Plain
 from jaxirl._engine import running
 from jaxirl._loop.differentiable import differentiable_roll_out
-from jaxirl._loop.protocol import Named
 from jaxirl._loop.roll_out import Recording
 from jaxirl._loop.simulation import Simulation
+from jaxirl._loop.tuning import Named
 from jaxirl._requirements.protocol import needs_final_loop, of_the_loop_alone
 from jaxirl._scenario.specification import Specification
 from jaxirl._search.box import Box

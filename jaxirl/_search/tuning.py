@@ -14,9 +14,9 @@ from jaxirl._assembly.design import design_of
 from jaxirl._base.types import Array
 from jaxirl._engine import running
 from jaxirl._loop.differentiable import differentiable_roll_out
-from jaxirl._loop.protocol import Named
 from jaxirl._loop.roll_out import Recording, roll_out
 from jaxirl._loop.simulation import Simulation
+from jaxirl._loop.tuning import Named
 from jaxirl._requirements.protocol import MarginRequirement, needs_final_loop
 from jaxirl._scenario.specification import Specification
 from jaxirl._search.coordinates import Coordinates

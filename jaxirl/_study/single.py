@@ -18,10 +18,11 @@ from jaxirl._base.errors import InputError
 from jaxirl._base.notes import NoteKind
 from jaxirl._base.types import Array, Plain
 from jaxirl._engine.running import engine_notes, once
-from jaxirl._loop.protocol import Named, Policy
+from jaxirl._loop.protocol import Policy
 from jaxirl._loop.roll_out import Recording, roll_out
 from jaxirl._loop.simulation import Simulation
 from jaxirl._loop.trace import Trace
+from jaxirl._loop.tuning import Named
 from jaxirl._requirements.protocol import needs_final_loop
 from jaxirl._scenario.labels import Labels
 from jaxirl._scenario.specification import Specification

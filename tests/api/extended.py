@@ -13,7 +13,7 @@ import jaxirl
 from jaxirl._base.numerics import pick
 from jaxirl._base.types import Array
 from jaxirl._laws.registry import LAWS
-from jaxirl._loop import protocol, requirements, simulation, tunable
+from jaxirl._loop import protocol, requirements, simulation, stepper, tunable
 from jaxirl._plants import build, kind, linear, registry
 from jaxirl._plants import protocol as plants
 from jaxirl._requirements import protocol as limits
@@ -21,7 +21,7 @@ from jaxirl._requirements.registry import REQUIREMENTS
 from jaxirl._scenario import schema, values
 
 names = {"Self": Self, "jnp": jnp, "np": np, "Float": Float, "Array": Array, "pick": pick}
-for module in (schema, values, tunable, linear, kind, plants, requirements, simulation, limits, protocol):
+for module in (schema, values, tunable, linear, kind, plants, requirements, simulation, limits, stepper, protocol):
     names |= {name: value for name, value in vars(module).items() if not name.startswith("_")}
 exec(Path(sys.argv[1]).read_text("utf-8"), names)
 build.KINDS = registry.KINDS = (names["KIND"], *registry.KINDS)

@@ -13,8 +13,10 @@ from jaxirl._laws.guarded.guards import AlarmGuard
 from jaxirl._laws.guarded.step import GuardedStep
 from jaxirl._laws.three_loops.diagnostics import loop_facts
 from jaxirl._laws.three_loops.law import ThreeLoops
-from jaxirl._loop.protocol import Design, Diagnosis, Named, Policy
+from jaxirl._loop.explaining import Diagnosis
+from jaxirl._loop.protocol import Design, Policy
 from jaxirl._loop.trace import Trace
+from jaxirl._loop.tuning import Named
 from jaxirl._loop.wiring import Wiring
 from jaxirl._plants.protocol import Plant
 from jaxirl._scenario.schema import Section, Settings

@@ -13,7 +13,8 @@ from jaxirl._laws.guarded.guards import Guard, Seen, Watch
 from jaxirl._laws.guarded.identification import Belief, Identifier
 from jaxirl._laws.three_loops.law import ThreeLoops
 from jaxirl._laws.three_loops.step import ControllerState, Overruled
-from jaxirl._loop.protocol import Action, Policy
+from jaxirl._loop.protocol import Policy
+from jaxirl._loop.stepper import Action
 
 
 class Kept(eqx.Module):

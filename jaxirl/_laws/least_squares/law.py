@@ -10,7 +10,7 @@ from jaxirl._laws.least_squares.update import Fit, LeastSquares
 from jaxirl._laws.three_loops.design import LoopDesign
 from jaxirl._laws.three_loops.diagnostics import loop_facts
 from jaxirl._laws.three_loops.law import ThreeLoops
-from jaxirl._loop.protocol import Diagnosis
+from jaxirl._loop.explaining import Diagnosis
 from jaxirl._loop.trace import Trace
 from jaxirl._loop.tunable import Tunable
 from jaxirl._plants.protocol import Plant

@@ -13,7 +13,8 @@ from jaxirl._design import riccati
 from jaxirl._design.plan import Plan
 from jaxirl._design.riccati import integral_critic
 from jaxirl._laws.three_loops.design import LoopDesign
-from jaxirl._loop.protocol import Action, Design, Policy
+from jaxirl._loop.protocol import Design, Policy
+from jaxirl._loop.stepper import Action
 from jaxirl._loop.wiring import Wiring
 from jaxirl._scenario import usage
 from jaxirl._scenario.schema import Section, Settings

@@ -10,7 +10,9 @@ from jaxtyping import Float
 from jaxirl._base.errors import AssumptionError
 from jaxirl._base.numerics import pick
 from jaxirl._base.types import Array
-from jaxirl._loop.protocol import Action, Design, Named, Policy
+from jaxirl._loop.protocol import Design, Policy
+from jaxirl._loop.stepper import Action
+from jaxirl._loop.tuning import Named
 from jaxirl._loop.wiring import Wiring
 from jaxirl._scenario import usage
 from jaxirl._scenario.schema import Section

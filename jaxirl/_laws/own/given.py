@@ -11,9 +11,10 @@ from jaxtyping import PyTree
 from jaxirl._base.errors import InputError
 from jaxirl._base.types import Array
 from jaxirl._design import feedback
-from jaxirl._loop.protocol import Named, Policy
+from jaxirl._loop.protocol import Policy
 from jaxirl._loop.states import linear_step
 from jaxirl._loop.tunable import POSITIVE, UNBOUNDED, Tunable
+from jaxirl._loop.tuning import Named
 from jaxirl._plants.system import System
 
 _KEEP_THEIR_SIGN = ("kp", "ki", "kd", "ti", "td", "derivative_filter", "gain", "time_constant", "frequency", "damping")

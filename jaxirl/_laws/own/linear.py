@@ -10,7 +10,8 @@ import numpy as np
 from jaxirl._base.numerics import in_float64, pick
 from jaxirl._base.types import Array
 from jaxirl._laws.own.given import FixedController
-from jaxirl._loop.protocol import Action, Named
+from jaxirl._loop.stepper import Action
+from jaxirl._loop.tuning import Named
 from jaxirl._plants.formula import Recipe, stored
 from jaxirl._plants.linear import tustin, zero_order_hold
 from jaxirl._plants.system import System

@@ -11,7 +11,8 @@ from jaxtyping import Float
 from jaxirl._base.numerics import pick
 from jaxirl._base.types import Array
 from jaxirl._laws.own.given import FixedController
-from jaxirl._loop.protocol import Action, Named
+from jaxirl._loop.stepper import Action
+from jaxirl._loop.tuning import Named
 from jaxirl._plants.system import System
 from jaxirl._plants.transfer import Matrices, in_series
 

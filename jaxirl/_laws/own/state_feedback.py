@@ -6,8 +6,9 @@ import numpy as np
 from jaxirl._base.numerics import pick, solve_small
 from jaxirl._base.types import Array
 from jaxirl._laws.own.given import FixedController
-from jaxirl._loop.protocol import Action, Named
+from jaxirl._loop.stepper import Action
 from jaxirl._loop.tunable import Tunable
+from jaxirl._loop.tuning import Named
 from jaxirl._plants.system import System
 
 

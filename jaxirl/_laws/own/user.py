@@ -16,7 +16,8 @@ from jaxirl._base.types import Array
 from jaxirl._laws.own.given import GivenController
 from jaxirl._laws.own.linear import LinearController
 from jaxirl._loop import naming, states
-from jaxirl._loop.protocol import Action, Policy
+from jaxirl._loop.protocol import Policy
+from jaxirl._loop.stepper import Action
 
 
 @runtime_checkable

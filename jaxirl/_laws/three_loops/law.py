@@ -18,9 +18,11 @@ from jaxirl._laws.three_loops.step import ControllerState, Stopping, ThreeLoopSt
 from jaxirl._laws.three_loops.tuning import Basis, congruent
 from jaxirl._laws.three_loops.update import Frozen, Law
 from jaxirl._loop import naming
-from jaxirl._loop.protocol import Design, Diagnosis, Named
+from jaxirl._loop.explaining import Diagnosis
+from jaxirl._loop.protocol import Design
 from jaxirl._loop.trace import Trace
 from jaxirl._loop.tunable import POSITIVE, UNBOUNDED, Tunable
+from jaxirl._loop.tuning import Named
 from jaxirl._loop.wiring import Wiring
 from jaxirl._plants.protocol import Plant
 from jaxirl._scenario import usage

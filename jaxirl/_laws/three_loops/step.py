@@ -18,8 +18,10 @@ from jaxirl._base.types import Array, Plain
 from jaxirl._design.features import Features
 from jaxirl._laws.three_loops.learner import Learner
 from jaxirl._laws.three_loops.update import Weights
-from jaxirl._loop.protocol import Action, Named, Policy
+from jaxirl._loop.protocol import Policy
 from jaxirl._loop.states import linear_step
+from jaxirl._loop.stepper import Action
+from jaxirl._loop.tuning import Named
 from jaxirl._plants.system import System
 from jaxirl._scenario.schema import LOOPS
 
