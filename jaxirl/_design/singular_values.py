@@ -7,8 +7,8 @@ Matrices = Complex[np.ndarray, "points k k"]
 # Sweeps of Osborne's method. Each gains about a digit, and the first is exact for two channels.
 _SWEEPS = 4
 # The orders of the Schatten norms that are minimised in turn, and the steps on each. A test holds the result to 1%.
-_ORDERS = (4, 8, 16, 32, 64)
-_STEPS = 6
+_ORDERS = (4, 16, 64, 256)
+_STEPS = 12
 # A scale changes by at most this factor at a time, since that of a triangular matrix would go to infinity.
 _LARGEST_RESCALING = 1e8
 
@@ -47,18 +47,24 @@ def structured_singular_value(M: Matrices) -> Float[np.ndarray, " points"]:
     """The upper bound min σ̄(DMD⁻¹) on μ for a complex change in each channel. It is μ itself up to three channels.
 
     See Packard and Doyle, Automatica 29(1), 1993. The minimum is approached through Schatten norms of rising order,
-    each of which is least where the rows and the columns of U·Σ^q·U* and V·Σ^q·V* weigh the same.
+    each of which is least where the rows and the columns of U·Σ^q·U* and V·Σ^q·V* weigh the same. The steps have
+    momentum with adaptive restart (O'Donoghue and Candès, Found. Comput. Math. 15, 2015), since a nearly diagonal
+    matrix has a very flat minimum.
     """
     M = balanced_channels(M)
     least = largest_singular_value(M)
     if M.shape[1] <= 2:
         return least
+    step = np.zeros(M.shape[:2])
     for order in np.repeat(_ORDERS, _STEPS):
         U, values, Vh = np.linalg.svd(M)
         least = np.minimum(least, values[:, 0])
         weights = (values / np.where(values[:, :1] > 0, values[:, :1], 1)) ** order
         rows = np.einsum("pik,pk->pi", np.abs(U) ** 2, weights) + 1 / _LARGEST_RESCALING
         columns = np.einsum("pki,pk->pi", np.abs(Vh) ** 2, weights) + 1 / _LARGEST_RESCALING
-        scales = (columns / rows) ** (1 / order)
+        descent = np.log(columns / rows) / order
+        goes_on = np.sum(descent * step * (rows + columns), axis=1, keepdims=True) > 0
+        step = descent + goes_on * step
+        scales = np.exp(step)
         M = M * scales[:, :, None] / scales[:, None]
     return np.minimum(least, largest_singular_value(M))

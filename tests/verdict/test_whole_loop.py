@@ -59,6 +59,8 @@ def test_the_bound_on_mu_is_the_least_over_all_scalings(channels):
     generator = np.random.default_rng(channels)
     M = generator.normal(size=(8, channels, channels)) + 1j * generator.normal(size=(8, channels, channels))
     M[:3] = np.triu(M[:3], -1)
+    # Loops that are nearly decoupled, one way more than the other.
+    M[5:] = M[5:] * 10 ** generator.uniform(-2.5, -0.5, M[5:].shape) + np.diag(np.linspace(1, 0.8, channels))
 
     def scaled(logs, M):
         return np.linalg.norm(M * np.exp(logs[:, None] - logs), 2)
