@@ -135,12 +135,14 @@ def open_loop(loop):
     return control.ss(both.A, both.B, both.C[order], both.D[order], loop.dt), m
 
 
-def radius(system, factors=1):
-    """Of the closed loop, with a factor, which may be complex, at each point."""
+def closed_with(system, factors):
+    """The closed loop's A, with a factor, which may be complex, at each point."""
     F = np.eye(system.ninputs) * factors
-    return np.abs(
-        np.linalg.eigvals(system.A - system.B @ np.linalg.solve(np.eye(len(F)) + F @ system.D, F @ system.C))
-    ).max()
+    return system.A - system.B @ np.linalg.solve(np.eye(len(F)) + F @ system.D, F @ system.C)
+
+
+def radius(system, factors=1):
+    return np.abs(np.linalg.eigvals(closed_with(system, factors))).max()
 
 
 def _mu(M):
@@ -194,7 +196,9 @@ def true_margins(seed):
     closed = control.ss(
         system.A - system.B @ inverse @ system.C, system.B @ inverse, -inverse @ system.C, inverse, loop.dt
     )
-    poles = closed.poles()
+    # python-control interpolates L, so it needs points near the poles of the loop with each one point open too.
+    opened = [closed_with(system, np.arange(system.ninputs) != point) for point in range(system.ninputs)]
+    poles = np.concatenate([closed.poles(), *map(np.linalg.eigvals, opened)])
     near = np.abs(np.angle(poles))[:, None] + (1 - np.abs(poles))[:, None] * np.linspace(-4, 4, 41)
     angles = np.unique(
         np.r_[np.geomspace(1e-6, np.pi, 900), near[np.abs(poles) > 0.9].ravel()].clip(1e-6, np.pi).round(9)
