@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from jaxirl._assembly.design import design_of, quietly
+from jaxirl._assembly.levels import with_levels
 from jaxirl._assembly.refinement import with_refinement_for
 from jaxirl._assembly.requirements import build_requirements, build_yardstick
 from jaxirl._base.errors import InputError
@@ -25,7 +26,7 @@ from jaxirl._scenario.specification import Specification
 def build(specification: Specification, drawn: bool = False) -> Simulation:
     """`drawn` asks for the plant in the form in which a study varies it."""
     with blaming_extremes(specification.data):
-        built = with_refinement_for(_assembled(specification, drawn), lambda: [{}])
+        built = with_refinement_for(with_levels(_assembled(specification, drawn)), lambda: [{}])
 
     return in_precision(built, specification.settings.simulation.dtype)
 

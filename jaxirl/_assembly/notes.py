@@ -75,7 +75,7 @@ def late_events(simulation: Simulation) -> list[str]:
     ]
 
 
-def _tables_not_felt_in_full(specification: Specification, simulation: Simulation) -> Iterator[str]:
+def _signals_not_felt_in_full(specification: Specification, simulation: Simulation) -> Iterator[str]:
     dt = float(simulation.controller.wiring.dt)
     if (time := simulation.reference.time) is not None and np.any(time[2:] - time[:-2] < dt):
         yield (
@@ -83,6 +83,8 @@ def _tables_not_felt_in_full(specification: Specification, simulation: Simulatio
             "A shorter simulation.dt would see them."
         )
     for number, each in enumerate(build_disturbances(specification.settings, build_plants(specification))):
+        if each.is_wave and (simulation.steps * dt - each.start) * each.frequency < 1 - 1e-9:
+            yield f"The run ends before the first period of {PREFIX}{number} does. Lengthen simulation.duration."
         if each.time is not None and np.any(each.time[2:] - each.time[:-2] < dt):
             yield (
                 f"{PREFIX}{number} has rows that are closer than the samples of {dt:g} s, so brief peaks are "
@@ -117,7 +119,7 @@ def _idle_parameters(specification: Specification) -> list[str]:
 
 
 def task_notes(specification: Specification, simulation: Simulation, of_design: bool = True) -> list[str]:
-    texts = [*late_events(simulation), *_tables_not_felt_in_full(specification, simulation)]
+    texts = [*late_events(simulation), *_signals_not_felt_in_full(specification, simulation)]
     if not of_design:
         return texts
     return [*build_plants(specification).notes, *(note.text for note in design_of(specification).plan.notes), *texts]

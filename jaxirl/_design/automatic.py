@@ -49,7 +49,10 @@ def natural_bandwidth(system: System) -> float:
     speeds = system.speeds()
     if not len(speeds):
         return 1.0
-    frequencies = np.geomspace(speeds[0] / 10, speeds[-1] * 3, 120)
+    lowest = speeds[0] / 10
+    if system.dt is not None and lowest >= 2 / system.dt:  # Poles at z = 0, as of an FIR filter, are infinitely fast.
+        lowest = RADIANS_PER_SAMPLE / system.dt
+    frequencies = np.geomspace(lowest, speeds[-1] * 3, 120)
     if system.dt is not None:
         frequencies = np.minimum(frequencies, 2 / system.dt)
     # Just right of the imaginary axis, where a resonance is finite.

@@ -9,7 +9,8 @@ from jaxirl._design.frequency_response import FrequencyResponse
 from jaxirl._design.open_loops import OpenLoops
 
 # Angles a sample: all loops take theirs from one lattice, so that a loop's margins do not depend on its neighbours.
-_LATTICE = math.pi * 10 ** (np.arange(-102, 1) / 12)
+# One lies just short of π, where every response is real, so that a crossing of the real axis before it changes a sign.
+_LATTICE = math.pi * np.r_[10 ** (np.arange(-102, 0) / 12), 1 - 1e-4, 1]
 # The lattice starts at this share of the slowest pole, where the response has its steady value to a millionth.
 _SLOWEST = 1e-3
 # A pole nearer to 1 than this is an integrator.

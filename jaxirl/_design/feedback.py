@@ -1,5 +1,6 @@
 """A given linear controller round the desired model: the closed loop, its crossover and its resonances."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 
@@ -16,6 +17,10 @@ _LEAST_PEAK = 0.1
 # A delay of more samples than this is taken by Padé's approximation, of this order.
 _LONGEST_LINE = 40
 _PADE_ORDER = 6
+# A gain at the Nyquist frequency under this leaves a gain margin of 2 there.
+_MOST_NYQUIST_GAIN = 0.5
+# A loop with feedthrough has that gain in continuous time too, to within this factor.
+_NYQUIST_SLACK = 1.2
 # In time constants.
 _SETTLING = 4
 
@@ -90,6 +95,17 @@ def crossover(model: System, controller: System, around: float) -> float:
     frequencies = around * np.geomspace(1e-2, 1e5, 57)
     above = _loop_gain(model, controller, frequencies * (1e-3 + 1j)) >= 1
     return float(frequencies[above][-1]) if above.any() and not above[-1] else 0.0
+
+
+def rings_when_sampled(model: System, controller: System, dt: float) -> bool:
+    """Whether Tustin's method gives the loop a large gain at the Nyquist frequency, which it otherwise lacks there.
+
+    That method maps infinite frequency to it, so a derivative acts there with all of its gain.
+    """
+    direct = dataclasses.replace(controller, A=np.zeros_like(controller.A), C=np.zeros_like(controller.C))
+    sampled = _loop_gain(model.sampled(dt), direct, np.array([-1 + 1e-3j]))
+    continuous = _loop_gain(model, controller, np.array([(1e-3 + 1j) * math.pi / dt]))
+    return bool(sampled[0] > max(_MOST_NYQUIST_GAIN, _NYQUIST_SLACK * continuous[0]))
 
 
 def fastest_resonance(model: System, controller: System, least_peak: float = _LEAST_PEAK) -> float:

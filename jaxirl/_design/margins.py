@@ -18,6 +18,7 @@ from jaxirl._plants.system import System
 THIN_PHASE = 30.0
 THIN_DISK = 0.3
 _SLOWEST_ANGLE = 1e-8
+_PAST_PI = math.pi * (1 + 1e-6)
 # The steps that place a crossing, and a peak, between two angles of a grid.
 _SECANTS = 6
 _HALVINGS = 4
@@ -95,7 +96,8 @@ class Margins:
     @functools.cached_property
     def gain(self) -> tuple[AtEachPoint, AtEachPoint]:
         """The lowest and the highest factor that keep the loop stable."""
-        runs, points, _, T = self._crossings(np.imag)
+        # Every response is real at π. With that zero divided out, a crossing just before it is placed as quickly.
+        runs, points, _, T = self._crossings(lambda T, angles: T.imag / (_PAST_PI - angles))
         ends = np.r_[self._first, self._first[1:] - 1, len(self._runs) - 1]
         count = self._T.shape[1]
         runs = np.r_[runs, np.repeat(self._runs[ends], count)]
@@ -109,7 +111,7 @@ class Margins:
     @functools.cached_property
     def _crossovers(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """Wherever the loop gain has a size of 1: the run, the point, the angle, and the lag that would make it −1."""
-        runs, points, angles, T = self._crossings(lambda T: T.real + 0.5)
+        runs, points, angles, T = self._crossings(lambda T, _: T.real + 0.5)
         return runs, points, angles, np.angle(T / (1 + T))
 
     @property
@@ -144,9 +146,9 @@ class Margins:
         np.fmin.at(least, (runs, points), values)
         return least
 
-    def _crossings(self, function: Callable[[np.ndarray], np.ndarray]) -> tuple[np.ndarray, ...]:
-        """The run, the point, the angle and T, wherever a function of T changes sign."""
-        values = function(self._T)
+    def _crossings(self, function: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> tuple[np.ndarray, ...]:
+        """The run, the point, the angle and T, wherever a function of T and the angle changes sign."""
+        values = function(self._T, self._angles[:, None])
         at, points = np.nonzero(((values[:-1] < 0) != (values[1:] < 0)) & self._joined[:, None])
         runs = self._runs[at]
         old = self._angles[at], values[at, points]
@@ -155,9 +157,10 @@ class Margins:
             # The Illinois method: the secant, kept within the bracket.
             angles = new[0] - new[1] * (new[0] - old[0]) / np.where(new[1] == old[1], 1, new[1] - old[1])
             T = self._response(runs, angles)[np.arange(len(at)), points]
-            turned = (function(T) < 0) != (new[1] < 0)
+            value = function(T, angles)
+            turned = (value < 0) != (new[1] < 0)
             old = np.where(turned, new[0], old[0]), np.where(turned, new[1], old[1] / 2)
-            new = angles, function(T)
+            new = angles, value
         return runs, points, angles, T
 
     def _peak(self, values: np.ndarray, function: OfAngles) -> np.ndarray:

@@ -93,6 +93,7 @@ class Yardstick(eqx.Module):
         settled: if the reference jumps late in the run, the samples at which it has held a level long enough.
         signs: of the plant's values that cannot pass through zero, as a mass cannot. It is 0 for other entries.
         signal_sizes: the usual size of each input, and then of each output.
+        level_ends: the times just before which a nonlinear loop is judged too, since it is at another level there.
     """
 
     first_output: Float[Array, " q"]
@@ -101,3 +102,4 @@ class Yardstick(eqx.Module):
     settled: Bool[Array, " steps"] | None = None
     signs: dict[str, Array] = eqx.field(default_factory=dict)
     signal_sizes: Float[Array, " signals"] | None = None
+    level_ends: tuple[Float[Array, ""], ...] = ()

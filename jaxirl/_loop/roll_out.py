@@ -31,7 +31,7 @@ class Recording(eqx.Module):
         snapshots: how many times to note the weights.
         transients: whether to measure a step even if no requirement asks for that.
         parts: how many times to look at the signals in each sample, in place of the plant's usual number.
-        before_change: whether to keep the world as it was before the plant changed.
+        earlier: whether to keep the world as it was at each earlier level, and before the plant changed.
     """
 
     signals: tuple[str, ...] | None = eqx.field(static=True, default=())
@@ -39,7 +39,7 @@ class Recording(eqx.Module):
     checkpoint: bool = eqx.field(static=True, default=False)
     transients: bool = eqx.field(static=True, default=True)
     parts: int | None = eqx.field(static=True, default=None)
-    before_change: bool = eqx.field(static=True, default=False)
+    earlier: bool = eqx.field(static=True, default=False)
 
 
 class _Carry(NamedTuple):
@@ -54,7 +54,7 @@ class _Carry(NamedTuple):
     sums: Tally
     response: StepTally
     tallies: dict[str, PyTree]
-    before_change: tuple[Array, World] | None
+    earlier: tuple[tuple[Array, World], ...]
     first: tuple[Array, Array]
     last: tuple[Array, Array]
     weights: dict[str, tuple[Array, Array]]
@@ -75,6 +75,7 @@ def roll_out(simulation: Simulation, run: Array, recording: Recording) -> Trace:
         recording.transients or any(x.needs_step for x in required)
     )
     start = loop.start()
+    kept_until = _earlier_ends(simulation) if recording.earlier else []
     empty = {each.key: tally for each in required if (tally := each.empty_tally(simulation)) is not None}
     states = max((each.states for each in required), default=0)
     course = loop.course(states, recording.parts) if measures_step or empty else None
@@ -106,7 +107,10 @@ def roll_out(simulation: Simulation, run: Array, recording: Recording) -> Trace:
             before.sums.add(simulation, signals, reference, sample, judged),
             response,
             tallies,
-            before.before_change and choose(_is_changed(simulation, sample), before.before_change, (sample, world)),
+            tuple(
+                choose(reached(sample.astype(dtype) * wiring.dt, end), kept, (sample, world))
+                for end, kept in zip(kept_until, before.earlier, strict=True)
+            ),
             choose(sample == ends[0], now, before.first),
             now if settled is None else choose(sample == ends[1], now, before.last),
             jax.tree.map(
@@ -123,7 +127,7 @@ def roll_out(simulation: Simulation, run: Array, recording: Recording) -> Trace:
         Tally.empty(wiring),
         StepTally.empty(simulation),
         empty,
-        (jnp.zeros((), jnp.int32), start) if recording.before_change and simulation.change else None,
+        ((jnp.zeros((), jnp.int32), start),) * len(kept_until),
         (start.x, start.u),
         (start.x, start.u),
         jax.tree.map(lambda w: jnp.zeros((math.ceil(steps / stride), *w.shape), dtype), initial),
@@ -141,11 +145,12 @@ def roll_out(simulation: Simulation, run: Array, recording: Recording) -> Trace:
     return _trace(loop, start, last, signals, loop.between(ends.astype(dtype) * wiring.dt, x, u), settled)
 
 
-def _is_changed(simulation: Simulation, sample: Array) -> Array:
-    """Whether the plant has changed by this sample. One that is changed from the start has no earlier plant."""
-    assert simulation.change is not None
-    time = sample.astype(simulation.threshold.dtype) * simulation.controller.wiring.dt
-    return reached(time, simulation.change.time) & (simulation.change.time > 0)
+def _earlier_ends(simulation: Simulation) -> list[Array]:
+    """When each earlier level ends, and then the first plant. One that is changed from the start has no other."""
+    ends = list(simulation.yardstick.level_ends) if simulation.yardstick else []
+    if simulation.change is not None:
+        ends.append(jnp.where(simulation.change.time > 0, simulation.change.time, jnp.inf))
+    return ends
 
 
 def _course(
@@ -208,7 +213,7 @@ def _trace(
         last_size=sums.last_size,
         final_state=last.world.x[: loop.states],
         tallies=last.tallies,
-        before_change=last.before_change,
+        earlier=last.earlier,
     )
 
 

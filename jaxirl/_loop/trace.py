@@ -61,7 +61,8 @@ class Trace(eqx.Module):
         last_size: the last finite excursion of the outputs, as a share of their limit.
         final_state: the plant's part of `final`.
         tallies: what each requirement that keeps a tally has seen, by its key.
-        before_change: if it was asked for, the last sample before the plant changes, and the world after that sample.
+        earlier: if they were asked for, the last sample of each of the yardstick's levels and then that before the
+            plant changes, each with the world after it.
     """
 
     bounded: Bool[Array, ""]
@@ -85,4 +86,4 @@ class Trace(eqx.Module):
     last_size: Float[Array, ""]
     final_state: Float[Array, " n"]
     tallies: dict[str, PyTree]
-    before_change: tuple[Int[Array, ""], World] | None
+    earlier: tuple[tuple[Int[Array, ""], World], ...]

@@ -37,10 +37,6 @@ class Disturbance(Reference):
         return {name: getattr(self, name) for name in ("amplitude", "offset", "start", *names)}
 
     @property
-    def is_wave(self) -> bool:
-        return self.kind in ("sine", "square")
-
-    @property
     def event(self) -> Array:
         """When it sets in. One of size zero never does."""
         onset = self.start if self.quiet_for is None else self.start + self.quiet_for

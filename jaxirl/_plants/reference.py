@@ -49,6 +49,10 @@ class Reference(eqx.Module):
     function: Callable[[Array], Array] | None = eqx.field(static=True, default=None)
     identity: str = eqx.field(static=True, default="")  # Of the function, so that no cache outlives an edit.
 
+    @property
+    def is_wave(self) -> bool:
+        return self.kind in ("sine", "square")
+
     def sample(self, times: Float[Array, " steps"]) -> Float[Array, "steps q"]:
         shapes = jax.vmap(lambda t: jnp.atleast_1d(self._shape(t)))(jnp.maximum(times - self.start, 0))
         started = reached(times, self.start)[:, None]

@@ -157,7 +157,8 @@ class CaseView(NamedTuple):
         elif failed > undecided:
             text = f"NOT MET in {failed - undecided:,}"
         elif failed == len(self.testimony.doubted.get(key, [])):
-            text = f"not decided in {failed:,} of {len(self.testimony.runs) + len(self.testimony.looked_at):,} checked"
+            # The worst value is then in dispute, and the sentence on the disagreement has both numbers.
+            return f"not decided in {failed:,} of {len(self.testimony.runs) + len(self.testimony.looked_at):,} checked"
         else:
             text = f"not decided in {failed:,}"
         if not math.isnan(worst := self.worst_value(name)):

@@ -25,6 +25,7 @@ class Rules:
         exact_delays: a sensor's or an input's delay is a true dead time, and no interpolation between samples.
         smooth_changes: the output of a transfer function does not jump when its coefficients change.
         correlated_values: a correlation is of the drawn values, and not of the factors on their nominal values.
+        nyquist_gain: the sample time is short enough for a fast derivative not to make the sampled loop ring.
     """
 
     imperfections: bool = True
@@ -37,9 +38,10 @@ class Rules:
     exact_delays: bool = True
     smooth_changes: bool = True
     correlated_values: bool = True
+    nyquist_gain: bool = True
 
 
-_THIRD = Rules(exact_delays=False, smooth_changes=False, correlated_values=False)
+_THIRD = Rules(exact_delays=False, smooth_changes=False, correlated_values=False, nyquist_gain=False)
 _SECOND = dataclasses.replace(_THIRD, disturbances=False, continuous=False, physical_signs=False)
 _FIRST = dataclasses.replace(_SECOND, imperfections=False, edges=False, physical_spread=False, lean_sampling=False)
 EDITIONS = {1: _FIRST, 2: _SECOND, 3: _THIRD, RULES: Rules()}

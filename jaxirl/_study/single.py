@@ -66,7 +66,7 @@ class _InFull:
 
     def __call__(self, simulation: Simulation, index: Array) -> tuple[Judged, Named, Named, FinalLoop | None]:
         simulation = for_the_engine(simulation)
-        judged = judge(simulation, roll_out(simulation, index, Recording(None, self.snapshots, before_change=True)))
+        judged = judge(simulation, roll_out(simulation, index, Recording(None, self.snapshots, earlier=True)))
         final = final_loop(simulation, judged.trace) if can_check_stability(simulation) else None
         return judged, summarised(simulation, judged, True), signal_values(simulation, judged), final
 

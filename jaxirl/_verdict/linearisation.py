@@ -8,19 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree
 
-from jaxirl._base.numerics import in_float64, pick
+from jaxirl._base.numerics import choose, in_float64, pick
 from jaxirl._base.types import Array
 from jaxirl._design.open_loops import OpenLoops, Sensors
 from jaxirl._loop.closed_loop import ClosedLoop
 from jaxirl._loop.protocol import Policy
 from jaxirl._loop.requirements import Requirements
 from jaxirl._loop.simulation import Simulation
-from jaxirl._loop.states import signals
+from jaxirl._loop.states import WEIGHTS, signals, within
 from jaxirl._loop.trace import Trace, World
 from jaxirl._plants.dynamics import Dynamics
 from jaxirl._plants.imperfections import Channel, Imperfections
-from jaxirl._requirements.protocol import needs_final_loop
 from jaxirl._verdict.rest import come_to_rest
+from jaxirl._verdict.smoothness import lacks_gain
 
 _NOT_SIGNALS = ("weights", "memory", "model_experience")
 
@@ -57,9 +57,10 @@ class FinalLoop(eqx.Module):
         refined: the same loop sampled far faster, if its controller stands for a continuous one.
         at_start: the same loop at the operating point, if it is not linear.
         still, limited, runs_away: as in `Rest`. A loop that is linear throughout needs no such trial.
+        not_smooth: whether a controller that is not linear has gain that its tangent lacks.
         sample, reference, world: the sample and the reference that it is held at, and the state where it is linearised.
-        others: the same loop before the plant changed, or at other levels of the reference.
-        when: in words, if it is one of those.
+        others: the same loop before the plant changed, or at other levels of the reference and the loads.
+        occasion: in words, if it is one of those. A field in it stands for the time.
     """
 
     sampled: Linearisation
@@ -68,6 +69,7 @@ class FinalLoop(eqx.Module):
     still: Bool[Array, ""] | None
     limited: Bool[Array, ""] | None
     runs_away: Bool[Array, ""] | None
+    not_smooth: Bool[Array, ""] | None
     sample: Int[Array, ""]
     reference: Float[Array, " q"]
     world: World
@@ -77,12 +79,17 @@ class FinalLoop(eqx.Module):
     refinement: int = eqx.field(static=True)
     linear_controller: bool = eqx.field(static=True)
     varies_with_time: bool = eqx.field(static=True)
-    when: str = eqx.field(static=True)
+    occasion: str = eqx.field(static=True)
     others: "tuple[FinalLoop, ...]" = ()
 
     @property
     def is_linear(self) -> bool:
         return self.at_start is None
+
+    @property
+    def when(self) -> str:
+        """The words that tell the first loop of a batch from the run's other conditions."""
+        return self.occasion.format(float(np.ravel((self.sample + 1) * self.dt)[0]))
 
     @property
     def truest(self) -> tuple[Linearisation, Array]:
@@ -110,29 +117,28 @@ def is_linear(simulation: Simulation) -> bool:
 def final_loop(simulation: Simulation, trace: Trace) -> FinalLoop:
     """The loop as it ends, in float64, with its delays but without limits, quantisation or noise.
 
-    If the plant changes, the trace must have kept the world before that.
+    The trace must have kept the earlier worlds, if the plant changes or the loop is judged at several levels.
     """
     last = jnp.asarray(simulation.steps - 1, jnp.int32)
+    earlier = list(trace.earlier)
     others = []
     if simulation.change is not None:
-        assert trace.before_change is not None
-        others.append(_loop_at(simulation, trace, *trace.before_change, when=" before the change"))
-    reference = simulation.reference
-    visits_levels = reference.kind not in ("step", "ramp")
-    if visits_levels and needs_final_loop(simulation.requirements) and not is_linear(simulation):
-        extent = reference.extent(simulation.controller.wiring.dt, simulation.steps, reference.offset[None])
-        for name, level in {"lowest": extent.lowest, "highest": extent.highest}.items():
-            others.append(_loop_at(simulation, trace, last, trace.final, level, f" at the {name} reference"))
+        before_change = earlier.pop()
+        others.append(_loop_at(simulation, trace, *before_change, " before the change"))
+    for sample, world in earlier:
+        # A level is judged with the weights that the controller had learnt for that plant in the end.
+        learnt = trace.final
+        if simulation.change is not None:
+            learnt = choose(sample <= before_change[0], before_change[1], learnt)
+        world = jax.tree.map_with_path(lambda path, own, new: new if within(path, WEIGHTS) else own, world, learnt)
+        others.append(_loop_at(simulation, trace, sample, world, " as it is at {:.4g} s"))
     return dataclasses.replace(_loop_at(simulation, trace, last, trace.final), others=tuple(others))
 
 
-def _loop_at(
-    simulation: Simulation, trace: Trace, sample: Array, world: World, reference: Array = None, when: str = ""
-) -> FinalLoop:
-    """The loop as it is at one sample, from the world after that sample. By default it has that sample's reference."""
-    if reference is None:
-        dt = simulation.controller.wiring.dt
-        reference = simulation.reference.sample(sample.astype(dt.dtype)[None] * dt)[0]
+def _loop_at(simulation: Simulation, trace: Trace, sample: Array, world: World, occasion: str = "") -> FinalLoop:
+    """The loop as it is at one sample, from the world after that sample."""
+    dt = simulation.controller.wiring.dt
+    reference = simulation.reference.sample(sample.astype(dt.dtype)[None] * dt)[0]
     trial: tuple[Array, Array, Array] = (None, None, None)
     if not is_linear(simulation) or simulation.controller.wiring.limits.active:
         rest = come_to_rest(simulation, trace, sample, world, reference)
@@ -157,11 +163,15 @@ def _loop_at(
     at_start = None
     if not is_linear(simulation):
         at_start = _linearised(simulation, *near(ClosedLoop.prepare(simulation, 0).start(), None))
+    not_smooth = None
+    if not controller.is_linear and simulation.yardstick is not None:
+        not_smooth = lacks_gain(loop, sample, world, reference, simulation.yardstick.signal_sizes)
     return FinalLoop(
         _linearised(simulation, tangent, policy, state),
         None if faster is None else _linearised(simulation, tangent, faster, state),
         at_start,
         *trial,
+        not_smooth,
         sample,
         reference,
         world,
@@ -171,7 +181,7 @@ def _loop_at(
         simulation.refinement,
         controller.is_linear,
         simulation.plant.varies_with_time or controller.varies_with_time,
-        when,
+        occasion,
     )
 
 

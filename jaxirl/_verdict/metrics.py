@@ -135,9 +135,7 @@ class Measure:
         index, values, *own = run
         simulation = naming.with_leaves(simulation, dict(*own))
         simulation = for_the_engine(with_plant(simulation, values))
-        recording = Recording(
-            ("y",) if self.outputs_every else (), transients=self.transients, before_change=self.stability
-        )
+        recording = Recording(("y",) if self.outputs_every else (), transients=self.transients, earlier=self.stability)
         trace = roll_out(simulation, index, recording)
         judged = judgement.judge(simulation, trace)
         if self.pooled:

@@ -27,6 +27,7 @@ class Stability(enum.IntEnum):
     INCONCLUSIVE = 8
     ON_THE_EDGE = 9
     TIME_VARYING = 10
+    NOT_SMOOTH = 11
 
 
 WHY_UNDECIDED = {
@@ -37,10 +38,13 @@ WHY_UNDECIDED = {
     Stability.INCONCLUSIVE: "its linearisation is not finite or has a pole on the unit circle, and so says nothing",
     Stability.ON_THE_EDGE: "a pole is too near the unit circle to tell whether it grows",
     Stability.TIME_VARYING: "the plant or the controller varies with time or a counter, so poles say nothing of it",
+    Stability.NOT_SMOOTH: "the controller rounds, switches or has a dead band, so its linearisation lacks some gain",
 }
 # A pole at 1 shows in a response if that is this many times larger at the nearest of these distances than at the rest.
 _DISTANCES = (1e-9, 1e-7, 1e-4, 1e-2, 1.0)
 _GROWTH = 30
+# Solving for the states leaves each wrong by up to this share of the largest, which is some fifty roundings.
+_SOLVE_ERROR = 1e-14
 # Sizes under this share of the largest in their row and column are the rounding of an exact zero.
 _NEGLIGIBLE = 1e-2
 # A loop is open at a point if its gain there is under this share of that at the operating point, and under the second
@@ -82,8 +86,10 @@ def _integrates(loop: Linearisation) -> np.ndarray:
     for distance in _DISTANCES:
         driving = loops.driving(np.full(len(loops), 1 + distance))
         pencil = (1 + distance) * np.eye(loops.A.shape[1]) - loops.A - driving @ loops.C
-        given = np.concatenate([driving, loop.from_reference], axis=2)
-        sizes.append(np.abs(seen @ np.linalg.solve(pencil, given)))
+        states = np.linalg.solve(pencil, np.concatenate([driving, loop.from_reference], axis=2))
+        size = np.abs(seen @ states)
+        rounding = _SOLVE_ERROR * np.abs(seen).sum(axis=2, keepdims=True) * np.abs(states).max(axis=1, keepdims=True)
+        sizes.append(np.where(size > rounding, size, 0))
     integrates = []
     for nearest, usual in zip(sizes[0], np.max(sizes[1:], axis=0), strict=True):
         rows, columns = normalised(usual)
@@ -161,14 +167,16 @@ def _decide_one(loop: FinalLoop, bounded: np.ndarray, simulated: np.ndarray) -> 
     if not loop.is_linear:
         clipped = clipped | _is_cut_off(loop)
     runs_away = ~bounded | (never if loop.runs_away is None else loop.runs_away)
+    not_smooth = never if loop.not_smooth is None else loop.not_smooth
     first_that_holds = {
         Stability.NOT_SIMULATED: ~simulated,
         Stability.TIME_VARYING: bounded & loop.varies_with_time,
-        Stability.UNSTABLE: grows & ~inconclusive & (not loop.varies_with_time),
+        Stability.UNSTABLE: grows & ~inconclusive & ~not_smooth & (not loop.varies_with_time),
         Stability.RUNS_AWAY: runs_away,
         Stability.UNCHECKED: np.isnan(radius),
         Stability.RESTLESS: never if loop.still is None else ~loop.still & (clipped | (not loop.is_linear)),
         Stability.CLIPPED: clipped & loops.finite,
+        Stability.NOT_SMOOTH: not_smooth,
         Stability.INCONCLUSIVE: inconclusive,
         Stability.ON_THE_EDGE: doubtful,
         Stability.MARGINAL: radius >= 1 - ROUNDING,

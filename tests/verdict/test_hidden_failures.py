@@ -112,3 +112,86 @@ def test_a_pulse_of_the_reference_that_falls_between_samples_is_named():
     table = {"kind": "table", "time": [0, 10.2, 10.3, 10.4, 60], "values": [1, 1, 4, 1, 1]}
     run = jaxirl.run(plant=([1], [4, 1]), controller={"kp": 1, "ti": 4}, dt=1.0, reference=table)
     assert any("reference" in note and "simulation.dt" in note for note in run.to_dict()["notes"])
+
+
+def steep_at_zero(t, x, u, p):
+    return jnp.array([jnp.arcsinh(8 * u[0]) - x[0], x[0] - x[1], x[1] - x[2]])
+
+
+@pytest.mark.parametrize(
+    "task",
+    [
+        {"reference": {"amplitude": 2.5, "start": 30}},
+        {"reference": {"amplitude": 0}, "disturbances": [{"enters": "output", "amplitude": -2.5, "start": 30}]},
+    ],
+)
+def test_a_nonlinear_loop_is_judged_where_it_waits_for_the_first_event(task):
+    plant = jaxirl.NonlinearPlant(steep_at_zero, [0.0] * 3, [0.0], output=lambda t, x, u, p: x[2:])
+    scenario = jaxirl.Scenario(plant=plant, controller={"kp": 1.0, "ki": 0.3}, dt=0.1, duration=150, **task)
+    at_zero = control.feedback(control.tf([8], [1, 3, 3, 1]) * control.tf([1, 0.3], [1, 0]))
+    assert at_zero.poles().real.max() > 0
+    assert jaxirl.run(scenario, stable=True).to_dict()["requirements"]["stable"]["met"] is False
+
+
+def test_every_level_of_a_staircase_is_judged_once():
+    plant = jaxirl.NonlinearPlant(steep_at_zero, [0.0] * 3, [0.0], output=lambda t, x, u, p: x[2:])
+    steps = {"time": [0, 10, 10.01, 20, 20.01, 30, 30.01, 40, 40.01], "values": [-2, -2, 0, 0, -2, -2, 2, 2, 1]}
+    scenario = jaxirl.Scenario(plant=plant, controller={"kp": 1.0}, dt=0.1, duration=50, stable=True)
+    built = scenario.set({"reference": {"kind": "table", **steps}}).build()
+    np.testing.assert_allclose(built.yardstick.level_ends, [20.1, 30.1, 40.1])
+    assert scenario.build().yardstick.level_ends == ()
+
+
+class Shaped:
+    """A PI whose proportional part sees the error through some function."""
+
+    def __init__(self, shape):
+        self.shape = shape
+
+    def init(self, key):
+        return jnp.zeros(1)
+
+    def step(self, total, y, r, dt):
+        return total + dt * (r - y), 5 * self.shape(r - y) + 0.25 * total
+
+
+SHAPES = {
+    "rounded": lambda e: jnp.round(e * 2**14) / 2**14,
+    "whole numbers": lambda e: (e * 1000).astype(int) / 1000,
+    "dead band": lambda e: e - jnp.clip(e, -1e-3, 1e-3),
+}
+LAGS = {"plant": ([1], [1, 3, 3, 1]), "dt": 0.1, "duration": 300}
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_gain_that_the_tangent_lacks_leaves_the_margins_undecided(shape):
+    # With the proportional part the gain margin is 1.3, and without it 3.2.
+    run = jaxirl.run(**LAGS, controller=Shaped(SHAPES[shape]), gain_margin=2)
+    assert not run.meets and run.margins is None
+
+
+def test_the_larger_upset_finds_such_gain_by_itself(monkeypatch):
+    monkeypatch.setattr("jaxirl._verdict.linearisation.lacks_gain", lambda *given: jnp.asarray(False))
+    run = jaxirl.run(**LAGS | {"duration": 301}, controller=Shaped(SHAPES["rounded"]), gain_margin=2)
+    assert not run.meets and "an upset of 1%" in str(run)
+
+
+def test_a_smooth_or_clipped_gain_is_still_decided():
+    assert jaxirl.run(**LAGS, controller=Shaped(lambda e: jnp.clip(jnp.tanh(e), -0.3, 0.3) / 4), gain_margin=2).meets
+
+
+def test_a_settling_time_that_only_the_automatic_samples_have_is_not_met():
+    # The continuous loop is 1/(0.25s + 1), which settles in ln(50)/4 s.
+    true = np.log(50) / 4
+    scenario = jaxirl.Scenario(plant=([2], [3, 1]), controller={"kp": 6.0, "ti": 3.0})
+    found = jaxirl.run(scenario, settling_time=0.985 * true).to_dict()["requirements"]["settling_time"]
+    assert found["value"] < 0.985 * true and found["met"] is None
+    assert jaxirl.run(scenario, settling_time=1.01 * true).meets
+
+
+def test_a_wave_is_followed_through_its_first_period():
+    wave = {"kind": "sine", "amplitude": 4, "frequency": 1e-4}
+    run = jaxirl.run(
+        plant=([1], [1, 1]), controller={"kp": 1, "ki": 1}, dt=0.2, duration=60, disturbances=[wave], peak_input=2
+    )
+    assert not run.meets and "before the first period" in str(run)

@@ -208,3 +208,33 @@ def test_a_plant_that_varies_with_time_is_not_decided_but_a_forced_one_is(depth,
     plant = jaxirl.NonlinearPlant(dynamics, [0.0], [0.0])
     run = jaxirl.run(plant=plant, controller={"kp": 2.0, "ki": 1.0}, dt=0.05, duration=40, stable=True)
     assert run.to_dict()["stability"] == stability
+
+
+def test_a_fast_derivative_filter_is_not_made_unstable_by_the_automatic_samples():
+    controller = {"kp": 0.5, "ki": 0.25, "kd": 0.5, "derivative_filter": 0.01}
+    frequencies = np.geomspace(0.01, 1000, 4000)
+    loop = ((0.5 + 0.25 / s + 0.5 * s / (0.01 * s + 1)) * 1.5 / (2 * s + 1))(1j * frequencies) * np.exp(
+        -1.5j * frequencies
+    )
+    crossover = np.argmin(np.abs(np.abs(loop) - 1))
+    found = requirement("phase_margin", plant=([1.5], [2, 1]), dead_time=1.5, controller=controller, phase_margin=45)
+    assert found["met"] and found["value"] == pytest.approx(np.degrees(np.angle(-loop[crossover])), abs=0.3)
+
+
+def test_integrators_that_a_transfer_matrix_repeats_do_not_make_it_undecided():
+    plant = {"num": [[2, 0.5], [-0.4, 1]], "den": [[[1, 0]] * 2] * 2}
+    assert jaxirl.verify(plant=plant, controller={"kp": 0.7}, stable=True, runs=300, progress=False).verdict == "pass"
+
+
+def test_a_plant_with_all_its_poles_at_zero_has_its_margins():
+    plant = control.tf([0.2, 0.5, 0.3], [1, 0, 0, 0], 0.5)
+    controller = control.tf([0.3, 0], [1, -1], 0.5)
+    found = requirement("gain_margin", plant=plant, controller=controller, gain_margin=1.5)
+    assert found["value"] == pytest.approx(control.margin(plant * controller)[0], 0.01)
+
+
+def test_a_crossing_just_short_of_the_nyquist_frequency_counts():
+    # The closed loop is z² + kz + 0.52k. Its complex poles reach the circle at k = 1/0.52, and it has one at −1 later.
+    plant = control.tf([1, 0.52], [1, 0, 0], 1.0)
+    found = requirement("gain_margin", plant=plant, controller={"kp": 0.1}, gain_margin=1.5)
+    assert found["value"] == pytest.approx(10 / 0.52, 0.002)

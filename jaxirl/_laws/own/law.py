@@ -26,6 +26,8 @@ _RADIANS_PER_SAMPLE = 0.1
 # A resonance may turn this many times as far in a sample. The verdict also looks at the continuous loop.
 _RESONANCE_SLACK = 3
 _MOST_STEPS = 100_000
+# For a fast derivative, the sample time may take so many steps down the series 5, 2, 1, which is a thousandfold.
+_MOST_SHORTENINGS = 9
 _METHODS = {"tustin": "by Tustin's method", "zoh": "with a zero-order hold"}
 
 
@@ -77,13 +79,18 @@ class Own(GivenController):
 
 
 def _sample_time(settings: Settings, plan: Plan, controller: FixedController) -> float:
-    """Short enough for the loop's crossover, and for every resonance that the loop could unsettle."""
+    """Short enough for the loop's crossover, for every resonance that it could unsettle, and for a derivative."""
     model = plan.model
     system = controller.every(np.asarray(plan.dt)).unsampled()
     fastest = max(feedback.crossover(model, system, plan.bandwidth), plan.declared.fastest_wave / _RESONANCE_SLACK)
     if settings.rules.continuous:
         fastest = max(fastest, feedback.fastest_resonance(model, system) / _RESONANCE_SLACK)
-    return min(plan.dt, round_down(_RADIANS_PER_SAMPLE / fastest)) if fastest else plan.dt
+    dt = min(plan.dt, round_down(_RADIANS_PER_SAMPLE / fastest)) if fastest else plan.dt
+    for _ in range(_MOST_SHORTENINGS if settings.rules.nyquist_gain else 0):
+        if not feedback.rings_when_sampled(model, system, dt):
+            break
+        dt = round_down(dt / 2)
+    return dt
 
 
 def _notes(settings: Settings, plan: Plan, plant: System, controller: FixedController) -> Iterator[str]:

@@ -16,7 +16,7 @@ from jaxirl._scenario.labels import Labels
 from jaxirl._study import execution
 from jaxirl._study.witness.second_look import TRACKING, Sighting, second_look
 from jaxirl._study.witness.subjects import Doubt, Subjects
-from jaxirl._study.witness.upsets import UpsetTrials
+from jaxirl._study.witness.upsets import UpsetTrials, upset_shares
 from jaxirl._verdict.linearisation import FinalLoop
 from jaxirl._verdict.metrics import Measure, Metrics
 from jaxirl._verdict.record import RunRecord
@@ -68,7 +68,7 @@ def doubts_about(
 def _of_the_loop(
     pool: Executor, subjects: Subjects, loop: FinalLoop, met: Metrics, time_constants: np.ndarray, labels: Labels
 ) -> list[Doubt]:
-    doubts = UpsetTrials(subjects, loop, labels).doubts(pool, met, time_constants)
+    doubts = _at_each_size(pool, subjects, loop, met, time_constants, labels)
     # The margins of a continuous controller are those of faster samples. Only a loop that needs those is given them.
     unstable = {each.row for each in doubts if each.key == Stable.key}
     rows = np.unique([each.row for each in doubts if each.row not in unstable]).astype(int)
@@ -77,7 +77,7 @@ def _of_the_loop(
         _, faster_loop = first_verdict(pool, faster)
         assert faster_loop is not None
         own = jax.tree.map(lambda flags: flags[rows], met)
-        again = UpsetTrials(faster, faster_loop, labels).doubts(pool, own, times * time_constants[rows])
+        again = _at_each_size(pool, faster, faster_loop, own, times * time_constants[rows], labels)
         doubts = [x for x in doubts if x.row in unstable] + [x._replace(row=int(rows[x.row])) for x in again]
     controller = subjects.simulation.controller
     if controller.frozen() is not controller and len(met) > 1:
@@ -85,6 +85,13 @@ def _of_the_loop(
     # A loop that may not be stable has no margins to speak of either.
     lost = [x._replace(key=key) for x in doubts if x.key == Stable.key for key in met if met[key][x.row]]
     return lost + doubts
+
+
+def _at_each_size(
+    pool: Executor, subjects: Subjects, loop: FinalLoop, met: Metrics, time_constants: np.ndarray, labels: Labels
+) -> list[Doubt]:
+    trials = (UpsetTrials(subjects, loop, labels, share=share) for share in upset_shares(subjects.simulation, loop))
+    return [doubt for each in trials for doubt in each.doubts(pool, met, time_constants)]
 
 
 def _while_learning(

@@ -31,7 +31,10 @@ _LONGER_IF_UNKNOWN = 8
 # In radians from one look to the next. A peak of the plant's fastest oscillation is then missed by under 0.5%.
 _TURN = 0.2
 # The looks in a sample are the first of these that will do. They are primes, so that no round frequency hides between.
-_PARTS = (37, 67, 127, 257, 509)
+_PARTS = (5, 11, 19, 37, 67, 127, 257, 509)
+_FEWEST_LOOKS = 37  # In each sample of the first verdict.
+# The usual samples change a continuous controller's rise or settling time by up to 5%, and these by well under 1%.
+_LEAST_REFINEMENT = 8
 # A continuous controller's fastest pole may move this far in a sample. Its answer to a step is then right to 1%.
 _CONTROLLER_TURN = 0.02
 # The reference is tabulated at every look, which bounds their number in a run.
@@ -84,24 +87,32 @@ def _can_run_on(simulation: Simulation) -> bool:
     return True
 
 
-def _parts(subjects: Subjects) -> int | None:
-    """How often to look in each sample, by the desired model's fastest oscillation."""
+def _end_of_first_periods(simulation: Simulation) -> float:
+    """When every wave has been through all its values, in seconds."""
+    shapes = simulation.reference, *simulation.imperfections.disturbances
+    return max((float(x.start + 1 / x.frequency) for x in shapes if x.is_wave), default=0)
+
+
+def _parts(subjects: Subjects, refinement: int) -> int | None:
+    """How often to look in each of the refined samples, by the desired model's fastest oscillation."""
     model = subjects.simulation.controller.wiring.model
     if subjects.simulation.plant.discrete:
         return None
     fastest = 0 if model.discrete else np.abs(np.linalg.eigvals(model.A).imag).max()
     affordable = [x for x in _PARTS if x * subjects.simulation.steps <= _MOST_LOOKS]
-    return next((x for x in affordable if x * _TURN >= fastest * subjects.dt), max(affordable, default=None))
+    needed = max(fastest * subjects.dt / _TURN, _FEWEST_LOOKS / refinement)
+    return next((x for x in affordable if x >= needed), max(affordable, default=None))
 
 
 def _refinement_wanted(subjects: Subjects) -> float:
-    """For a continuous controller's fastest pole, and for the rows of a table that are closer than the samples."""
+    """For a continuous controller's limits in time, its fastest pole, and rows of a table that are close together."""
     simulation = subjects.simulation
     if (controller := simulation.controller.continuous_form()) is None:
         return 1
     tables = [x.time for x in (simulation.reference, *simulation.imperfections.disturbances) if x.time is not None]
     briefest = min((np.min(time[2:] - time[:-2], initial=np.inf) for time in tables), default=np.inf)
-    return subjects.dt * max(np.abs(controller.poles()).max(initial=0) / _CONTROLLER_TURN, 2 / briefest)
+    rate = max(np.abs(controller.poles()).max(initial=0) / _CONTROLLER_TURN, 2 / briefest)
+    return max(subjects.dt * rate, _LEAST_REFINEMENT if simulation.requirements.of_kind(SignalRequirement) else 1)
 
 
 def _repeats(subjects: Subjects, time_constants: np.ndarray, may_run_on: bool) -> list[_Repeat]:
@@ -115,9 +126,9 @@ def _repeats(subjects: Subjects, time_constants: np.ndarray, may_run_on: bool) -
     times = closely.possible_refinement(math.ceil(_refinement_wanted(subjects)))
     closely = closely.refined(times)
     words = [f"with the continuous controller sampled {times} times as fast"] if times > 1 else []
-    repeats = [_Repeat(closely, _parts(closely), [*words, "looking more finely between the samples"])]
+    repeats = [_Repeat(closely, _parts(closely, times), [*words, "looking more finely between the samples"])]
     waits = np.nan_to_num(_SETTLING * time_constants, nan=_LONGER_IF_UNKNOWN * steps)
-    needed = steps + waits.max()
+    needed = max(steps, _end_of_first_periods(simulation) / subjects.dt) + waits.max()
     if runs_on and needed > _LONGER * steps:
         # A power of two, so that like loops share a compilation.
         longest = min(steps * 2 ** math.ceil(math.log2(needed / steps)), subjects.most_steps)
@@ -148,7 +159,8 @@ def second_look(
                 "samples to wait for. Raise simulation.dt, or take that mode out of the plant"
             )
             doubts += [Doubt(row, key, finding) for key, flags in met.items() if flags[row]]
-    return doubts, [each for each in seen if isinstance(each, Sighting)]
+    doubted = {each.key for each in doubts}
+    return doubts, [each for each in seen if isinstance(each, Sighting) and each.key not in doubted]
 
 
 def _seen(

@@ -23,6 +23,7 @@ from jaxirl._study.witness.envelopes import NOISE, Envelopes, keeps_growing
 from jaxirl._study.witness.subjects import Doubt, Subjects
 from jaxirl._study.witness.twins import CHUNK, SECTIONS, Progress, Trial
 from jaxirl._verdict.linearisation import FinalLoop
+from jaxirl._verdict.smoothness import SECANT_SHARE
 
 # The shares of a required margin that are tried. A loop that only just has it would take for ever to settle with all of
 # it, and the smaller shares find a loop that is lost at one value and stable again at a larger one.
@@ -61,13 +62,19 @@ class _Attempt(NamedTuple):
         return self.point is not None and self.perturbation is None
 
 
-def _upset_and_noise(simulation: Simulation, loop: FinalLoop, learning: bool) -> tuple[np.ndarray, np.ndarray]:
+def upset_shares(simulation: Simulation, loop: FinalLoop, learning: bool = False) -> list[float]:
+    """The sizes of upset to try. A larger one finds the gain that a rounding or a dead band hides from a small one."""
+    is_linear = loop.is_linear and not (simulation.controller.wiring.limits.active or learning)
+    share = _SOLVED_UPSET if simulation.plant.has_solver else _LINEAR_UPSET if is_linear else _SMALL_UPSET
+    return [share] if loop.is_linear else [share, SECANT_SHARE]
+
+
+def _upset_and_noise(simulation: Simulation, loop: FinalLoop, share: float) -> tuple[np.ndarray, np.ndarray]:
     """For each input and output, the size of the upset that it is given, and of motion that is only numerical."""
     assert simulation.yardstick is not None
     wiring = simulation.controller.wiring
     has_solver = simulation.plant.has_solver
-    share = _LINEAR_UPSET if loop.is_linear and not (wiring.limits.active or learning) else _SMALL_UPSET
-    upset = (_SOLVED_UPSET if has_solver else share) * np.asarray(simulation.yardstick.signal_sizes, float)
+    upset = share * np.asarray(simulation.yardstick.signal_sizes, float)
     levels = np.zeros(len(upset))
     levels[: wiring.model.inputs] = np.nanmax(np.abs(loop.world.u[:, : wiring.model.inputs]), axis=0)
     levels[wiring.model.inputs + np.array(wiring.tracked)] = np.abs(loop.reference).max(axis=0)
@@ -77,7 +84,14 @@ def _upset_and_noise(simulation: Simulation, loop: FinalLoop, learning: bool) ->
 class UpsetTrials:
     """The trials of the final loops of some runs, with their learning stopped or going on."""
 
-    def __init__(self, subjects: Subjects, loop: FinalLoop, labels: Labels, learning: bool = False) -> None:
+    def __init__(
+        self, subjects: Subjects, loop: FinalLoop, labels: Labels, learning: bool = False, share: float | None = None
+    ) -> None:
+        """`share` is the size of the upset, by default the first of `upset_shares`."""
+        share = share or upset_shares(subjects.simulation, loop, learning)[0]
+        self.upset_words = (
+            f"an upset of {share:.0%} of the signals' sizes" if share == SECANT_SHARE else "a small upset"
+        )
         self.learning = learning
         self.subjects = subjects
         self.loop = loop
@@ -89,7 +103,7 @@ class UpsetTrials:
         is_single = self.m == p == 1  # Its measurement is then the same point as its input.
         self.points = self.m + (p if simulation.requirements.at_measurements and not is_single else 0)
         self.watched = [*range(self.m), *(self.m + output for output in wiring.tracked)]
-        self.upset, self.noise = _upset_and_noise(simulation, loop, learning)
+        self.upset, self.noise = _upset_and_noise(simulation, loop, share)
         self.fading = twins.fading_for(simulation.steps)
         self.required = simulation.requirements.of_kind(MarginRequirement)
 
@@ -120,7 +134,7 @@ class UpsetTrials:
                         yield from (_Attempt(row, condition, each.key, x, perturbation) for x in range(self.points))
 
     def _words(self, attempt: _Attempt) -> str:
-        text = "in simulation a small upset does not die away"
+        text = f"in simulation {self.upset_words} does not die away"
         if attempt.perturbation is not None and attempt.point is not None:
             text += f" with {attempt.perturbation.words} at {self.labels[attempt.point].name}"
         return text + self.loop.conditions[attempt.condition].when
@@ -248,7 +262,7 @@ class UpsetTrials:
             if each.uses_response and met[each.key][row]:
                 value = each.of_response(among_inputs, S[:, m:, m:])
                 if not _SHARES[-1] * each.ratio(np.asarray(value)) <= 1:
-                    yield Doubt(row, each.key, f"the simulated response to a small upset gives {value:.4g}")
+                    yield Doubt(row, each.key, f"the simulated response to {self.upset_words} gives {value:.4g}")
 
     def _sensitivity(self, responses: list[np.ndarray]) -> np.ndarray:
         """S at equal steps of frequency, by Fourier transform.
