@@ -15,6 +15,7 @@ from jaxirl._plants.build import build_plants
 from jaxirl._plants.disturbance_settings import build_disturbances
 from jaxirl._plants.disturbances import PREFIX
 from jaxirl._plants.reference import reached
+from jaxirl._requirements.protocol import SignalRequirement
 from jaxirl._scenario import usage
 from jaxirl._scenario.labels import SIGNAL_KINDS
 from jaxirl._scenario.specification import Specification
@@ -120,6 +121,7 @@ def _idle_parameters(specification: Specification) -> list[str]:
 
 def task_notes(specification: Specification, simulation: Simulation, of_design: bool = True) -> list[str]:
     texts = [*late_events(simulation), *_signals_not_felt_in_full(specification, simulation)]
+    texts += [text for each in simulation.requirements.of_kind(SignalRequirement) for text in each.notes(simulation)]
     if not of_design:
         return texts
     return [*build_plants(specification).notes, *(note.text for note in design_of(specification).plan.notes), *texts]

@@ -160,6 +160,8 @@ class Imperfections(eqx.Module):
     def events(self) -> list[Array]:
         """The times at which something sets in. One that is of size zero never does."""
         events = [each.event for each in self.disturbances]
+        # An offset acts from the start, whenever the rest of its disturbance begins.
+        events += [jnp.where(jnp.any(each.offset != 0), 0 * each.start, jnp.inf) for each in self.disturbances]
         if self.load is not None and self.load_time is not None:
             events.append(jnp.where(jnp.any(self.load != 0), self.load_time, jnp.inf))
         return events

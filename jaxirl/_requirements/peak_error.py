@@ -18,6 +18,8 @@ from jaxirl._requirements.protocol import Drawn, Envelope, Evidence, Measurement
 
 # An error that ends at its peak, and has lately grown by this factor, may have a higher peak to come.
 _STILL_GROWING = 1.02
+# An error of over so many times the step is not its answer, but that of the first state or of another output's step.
+_MOST_STEPS = 2
 
 
 class _Peaks(NamedTuple):
@@ -33,6 +35,13 @@ class _Peaks(NamedTuple):
     latest: Float[Array, " q"]
     before_latest: Float[Array, " q"]
     earlier: Float[Array, " q"]
+
+
+def _step_size(simulation: Simulation) -> Float[Array, " q"]:
+    """The jump of the reference, or the distance to it from where the output starts if that is more."""
+    reference = simulation.reference
+    first = reference.offset if simulation.yardstick is None else simulation.yardstick.first_output
+    return jnp.maximum(jnp.abs(reference.amplitude), jnp.abs(reference.offset + reference.amplitude - first))
 
 
 class PeakError(SignalRequirement):
@@ -57,7 +66,9 @@ class PeakError(SignalRequirement):
         next_times = moments_after(simulation, course.sample, parts, 0 * dt, np.False_)
         margin = 1e-3 * dt / parts
         in_step = (next_times > simulation.reference.start + margin) & (next_times <= first_event(simulation) + margin)
-        latest = largest(jnp.where(in_step & self._is_excused(simulation), 0, jnp.abs(course.errors)))
+        sizes = jnp.abs(course.errors)
+        is_excused = in_step & self._is_excused(simulation) & (sizes <= _MOST_STEPS * _step_size(simulation))
+        latest = largest(jnp.where(is_excused, 0, sizes))
         elapsed = course.sample.astype(dt.dtype) * dt - last_event(simulation)
         before_latest = jnp.where(elapsed > 0, larger(tally.before_latest, tally.latest), 0)
         is_earlier = elapsed < (1 - HELD_SHARE) * (end_of(simulation) - last_event(simulation))
@@ -69,6 +80,13 @@ class PeakError(SignalRequirement):
         has_grown = peaks.latest > _STILL_GROWING * peaks.earlier + rounding(run.simulation)
         is_growing = has_grown & (peaks.latest > peaks.before_latest)
         return Measurement(peaks.overall, outlasts_its_events(run.simulation) & ~is_growing)
+
+    def notes(self, simulation: Simulation) -> Iterator[str]:
+        if self._is_excused(simulation).any():
+            yield (
+                f"peak_error leaves out the answer to the step, from {simulation.reference.start:g} s until the first "
+                f"event at {first_event(simulation):g} s."
+            )
 
     def envelopes(self, drawn: Drawn) -> Iterator[Envelope]:
         applies = ~(drawn.in_step & np.asarray(self._is_excused(drawn.simulation)))

@@ -164,6 +164,10 @@ class SignalRequirement(Requirement):
         channel = int(np.argmax(values / np.maximum(self.limit, 1e-30)))
         return channel, float(values[channel]), float(self.limit[channel])
 
+    def notes(self, simulation: Simulation) -> Iterator[str]:
+        """Sentences on any part of this run that it does not cover."""
+        yield from ()
+
     def envelopes(self, drawn: Drawn) -> Iterator[Envelope]:
         """The limits that it puts on the tracked outputs over time."""
         yield from ()

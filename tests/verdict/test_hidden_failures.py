@@ -195,3 +195,62 @@ def test_a_wave_is_followed_through_its_first_period():
         plant=([1], [1, 1]), controller={"kp": 1, "ki": 1}, dt=0.2, duration=60, disturbances=[wave], peak_input=2
     )
     assert not run.meets and "before the first period" in str(run)
+
+
+TWO_LAGS = jaxirl.Scenario(plant=([1], [2, 3, 1]), controller={"kp": 1.0, "ki": 0.4}, dt=0.1, duration=120)
+
+
+def outcome(key, limit, scenario=TWO_LAGS, **settings):
+    return jaxirl.run(scenario, **settings, **{key: limit}).to_dict()["requirements"][key]
+
+
+@pytest.mark.parametrize("key", ["peak_error", "recovery_time"])
+def test_the_offset_of_a_disturbance_counts_as_one_from_the_start(key):
+    late = {"amplitude": 0.02, "start": 70}
+    together = outcome(key, 0.3, amplitude=0.05, disturbances=[late | {"offset": 3.0}])
+    apart = outcome(key, 0.3, amplitude=0.05, disturbances=[{"amplitude": 3.0}, late])
+    assert together["met"] is False and together["value"] == pytest.approx(apart["value"])
+
+
+def test_a_spike_does_not_widen_the_band_of_the_load_before_it():
+    load = {"amplitude": 1.0, "start": 10}
+    spike = {"kind": "table", "enters": "output", "time": [0, 12, 12.1, 12.2, 12.3], "values": [0, 0, 20, 20, 0]}
+    alone = outcome("recovery_time", 6, amplitude=0, disturbances=[load])
+    both = outcome("recovery_time", 6, amplitude=0, disturbances=[load, spike])
+    assert alone["met"] is False and both["met"] is None and "tolerance" in both["why"]
+    assert outcome("recovery_time", 60, amplitude=0, disturbances=[load, spike])["met"]
+
+
+@pytest.mark.parametrize(
+    "event",
+    [
+        {"disturbances": [{"amplitude": 1e-7, "start": 6}]},
+        {"load": 1e-7, "load_time": 6},
+        {"change": {"factors": {"k": 1.0001}, "time": 6}},
+    ],
+)
+def test_an_event_does_not_hide_what_the_step_had_still_to_do(event):
+    # The second input reaches the first output only after the event.
+    plant = {
+        "num": [["k", 0.6], [0, 1]],
+        "den": [[[1, 1], [1, 1]], [[1], [1, 1]]],
+        "dead_time": [[0, 8], [0, 0]],
+        "parameters": {"k": 1.0},
+    }
+    scenario = jaxirl.Scenario(plant=plant, controller={"kp": 3.0, "ki": 3.0}, dt=0.1, duration=40, **event)
+    found = outcome("overshoot", 4, scenario)
+    assert found["met"] is None and "with the step alone" in found["why"]
+    assert outcome("overshoot", 40, scenario)["met"]
+
+
+def test_a_small_step_does_not_excuse_the_motion_of_the_first_state():
+    plant = {"A": [[0, 1], [-0.5, -1.5]], "B": [[0], [0.5]], "C": [[1, 0]], "x0": [0, 3]}
+    scenario = jaxirl.Scenario(plant=plant, controller={"kp": 1.0, "ki": 0.4}, load=0.02, load_time=70, duration=120)
+    held, stepped = (outcome("peak_error", 0.3, scenario, amplitude=x) for x in (0, 1e-3))
+    assert stepped["met"] is False and stepped["value"] == pytest.approx(held["value"], 0.01)
+
+
+def test_a_note_says_what_the_limits_on_upsets_leave_out():
+    text = str(jaxirl.run(TWO_LAGS, load=0.1, load_time=60, peak_error=0.3, recovery_time=30))
+    assert "leaves out the answer to the step, from 0 s until the first event at 60 s" in text
+    assert "counted from the first event at 60 s" in text

@@ -54,7 +54,8 @@ class Own(GivenController):
         if np.any(direct[read] @ system.D) and not is_timed:
             raise InputError(
                 "controller: it forms an algebraic loop with the plant, since each passes its input straight to its "
-                "output. Add a sensor lag or a dead time to the plant, or make the sampled controller strictly proper."
+                "output once it is sampled. Add a sensor lag or a dead time to the plant. If the controller is "
+                'strictly proper, set controller.method = "zoh", which keeps it so.'
             )
         plant = feedback.as_measured(plan.model, plan.declared.delay, dt)
         duration = plan.dt * plan.steps

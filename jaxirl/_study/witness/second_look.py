@@ -53,11 +53,12 @@ class Sighting(NamedTuple):
 
 
 class _Repeat(NamedTuple):
-    """One way to run the subjects again, with so many looks in each sample."""
+    """One way to run the subjects again, with so many looks in each sample, and perhaps only for some limits."""
 
     subjects: Subjects
     parts: int | None
     words: list[str]
+    keys: list[str] | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -127,6 +128,10 @@ def _repeats(subjects: Subjects, time_constants: np.ndarray, may_run_on: bool) -
     closely = closely.refined(times)
     words = [f"with the continuous controller sampled {times} times as fast"] if times > 1 else []
     repeats = [_Repeat(closely, _parts(closely, times), [*words, "looking more finely between the samples"])]
+    # An event ends the measures of a step, and would hide whatever the step still had to do.
+    of_the_step = [each.key for each in simulation.requirements.each if each.needs_step]
+    if of_the_step and (alone := closely.with_the_step_alone()):
+        repeats.append(_Repeat(alone, repeats[0].parts, [*words, "with the step alone"], of_the_step))
     waits = np.nan_to_num(_SETTLING * time_constants, nan=_LONGER_IF_UNKNOWN * steps)
     needed = max(steps, _end_of_first_periods(simulation) / subjects.dt) + waits.max()
     if runs_on and needed > _LONGER * steps:
@@ -152,7 +157,7 @@ def second_look(
     repeats = _repeats(subjects, time_constants, may_run_on)
     seen = [each for repeat in repeats for each in _seen(pool, repeat, metrics, met)]
     doubts = [each for each in seen if isinstance(each, Doubt)]
-    if len(repeats) > 1:
+    if len(repeats) > 1 and repeats[-1].keys is None:
         for row in np.flatnonzero(_LEAST_SETTLING * time_constants > repeats[-1].subjects.simulation.steps).tolist():
             finding = (
                 f"its slowest pole has a time constant of {time_constants[row] * subjects.dt:.3g} s, which is too many "
@@ -166,7 +171,8 @@ def second_look(
 def _seen(
     pool: Executor, repeat: _Repeat, metrics: Metrics, met: Mapping[str, np.ndarray]
 ) -> Iterator[Doubt | Sighting]:
-    subjects, parts, words = repeat
+    subjects, parts, words, keys = repeat
+    met = {key: flags & (keys is None or key in keys) for key, flags in met.items()}
     simulation = subjects.simulation
     tile = tile_size(simulation, len(subjects.indices))
     missed, values, shortfalls = running.submit(pool, _Look(parts), simulation, subjects.batch.runs, tile).wait()

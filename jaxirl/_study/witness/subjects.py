@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxirl._base import limits
 from jaxirl._loop.simulation import Simulation
+from jaxirl._plants.disturbances import PREFIX
 from jaxirl._plants.imperfections import Channel
 from jaxirl._plants.reference_settings import settled_samples
 from jaxirl._study.cell import with_room_for
@@ -75,6 +76,27 @@ class Subjects(NamedTuple):
         if yardstick is not None:
             yardstick = dataclasses.replace(yardstick, settled=settled_samples(simulation.reference, self.dt, steps))
         return self._replace(simulation=dataclasses.replace(simulation, steps=steps, yardstick=yardstick))
+
+    def with_the_step_alone(self) -> Self | None:
+        """Without the loads, disturbances and change that come after the reference starts, if there are any."""
+        simulation = self.simulation
+        start = simulation.reference.start
+        imperfections = simulation.imperfections
+        zeros = {
+            f"{PREFIX}{number}.amplitude": 0 * each.amplitude
+            for number, each in enumerate(imperfections.disturbances)
+            if start < each.event < np.inf
+        }
+        if imperfections.load is not None and start < imperfections.load_time:
+            imperfections = dataclasses.replace(imperfections, load=0 * imperfections.load)
+        change = simulation.change
+        if change is not None and start < change.time:
+            change = dataclasses.replace(change, time=np.full_like(change.time, np.inf))
+        if not zeros and change is simulation.change and imperfections is simulation.imperfections:
+            return None
+        alone = dataclasses.replace(simulation, imperfections=imperfections.with_values(zeros), change=change)
+        values = {name: 0 * each if name in zeros else each for name, each in self.values.items()}
+        return self._replace(simulation=alone, values=values)
 
     def possible_refinement(self, wanted: float) -> int:
         """How many times as fast the controller can be sampled, up to `wanted`. It is 1 unless that is continuous."""
