@@ -11,12 +11,13 @@ from jaxirl._design.margins import AtEachPoint, LoopAnalysis
 from jaxirl._requirements.protocol import LoopRequirement, MarginRequirement, Perturbation
 from jaxirl._scenario.values import Positive, Real
 
-# A simulated response is looked into at so many of its highest peaks, and there with so many sets of phases. That finds
-# μ to about a percent for three channels.
-_PEAKS = 16
-_PHASES = 128
-# Its frequencies are grouped in so many bands, each of which gives one peak.
+# The frequencies of a simulated response are grouped in so many bands of equal ratio, each of which gives one peak.
 _BANDS = 200
+# μ is sought with the first number of sets of phases at every peak, and with the second at the highest few of them.
+# That finds it to a few percent for three channels.
+_FEW_PHASES = 12
+_PHASES = 128
+_PEAKS = 16
 
 
 class Stable(LoopRequirement):
@@ -99,7 +100,7 @@ class PeakSensitivity(MarginRequirement):
         return analysis.peak_sensitivity
 
     def of_response(self, inputs: np.ndarray, outputs: np.ndarray) -> float:
-        highest = inputs[_highest_peaks(np.linalg.norm(inputs, axis=(1, 2)))]
+        highest = inputs[_peak_of_each_band(np.linalg.norm(inputs, axis=(1, 2)))]
         each = np.abs(np.diagonal(outputs, axis1=1, axis2=2))
         return float(max(np.linalg.norm(highest, 2, axis=(1, 2)).max(), each.max(initial=0)))
 
@@ -122,16 +123,21 @@ class DiskMargin(MarginRequirement):
         """From the lower bound max ρ(ΦM) on μ, over diagonal Φ of unit size. The analysis uses the upper bound."""
         radii = []
         for S in (each for each in (inputs, outputs) if each.size):
-            channels = S.shape[1]
-            M = S - np.eye(channels) / 2
-            M = M[_highest_peaks(np.einsum("wij,wji->w", np.abs(M), np.abs(M)))]
-            turns = np.random.default_rng(0).random((_PHASES if channels > 1 else 1, 1, 1, channels))
-            radii.append(np.abs(np.linalg.eigvals(M * np.exp(2j * np.pi * turns))).max())
+            M = S - np.eye(S.shape[1]) / 2
+            M = M[_peak_of_each_band(np.einsum("wij,wji->w", np.abs(M), np.abs(M)))]
+            highest = np.argsort(-_largest_radii(M, _FEW_PHASES))[:_PEAKS]
+            radii.append(_largest_radii(M[highest], _PHASES).max())
         return float(1 / max(radii))
 
 
-def _highest_peaks(sizes: np.ndarray) -> np.ndarray:
-    """The places of the largest of some sizes at equal steps of frequency, one from each band of equal ratio."""
+def _largest_radii(M: np.ndarray, count: int) -> np.ndarray:
+    """The largest spectral radius of each matrix, under so many random sets of phases in its channels."""
+    channels = M.shape[1]
+    turns = np.random.default_rng(0).random((count if channels > 1 else 1, 1, 1, channels))
+    return np.abs(np.linalg.eigvals(M * np.exp(2j * np.pi * turns))).max(axis=(0, 2))
+
+
+def _peak_of_each_band(sizes: np.ndarray) -> np.ndarray:
+    """The place of the largest of some sizes at equal steps of frequency, in each band."""
     edges = np.unique(np.r_[0, np.geomspace(1, len(sizes), _BANDS).round().astype(int)])
-    places = np.array([low + np.argmax(sizes[low:high]) for low, high in zip(edges, edges[1:], strict=False)])
-    return places[np.argsort(-sizes[places])[:_PEAKS]]
+    return np.array([low + np.argmax(sizes[low:high]) for low, high in zip(edges, edges[1:], strict=False)])

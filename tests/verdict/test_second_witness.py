@@ -127,3 +127,10 @@ def test_the_kick_of_a_continuous_derivative_is_not_hidden_by_the_samples():
 def test_a_ramp_is_not_run_on():
     scenario = jaxirl.Scenario(plant=([1], [1, 1]), controller={"kp": 2.0, "ki": 2.0}, reference="ramp")
     assert jaxirl.run(scenario, dt=0.05, duration=20, peak_input=25).meets
+
+
+# A cascade with a slow, sharp peak, and three axes whose peak is in one direction alone.
+@pytest.mark.parametrize("seed", [97, 98])
+def test_the_simulated_response_shows_a_peak_at_its_full_height(seed):
+    outcomes = analysis_faults.outcomes(seed, "peaks are too low")
+    assert outcomes["peak_sensitivity"] is None and outcomes["disk_margin"] is None

@@ -41,6 +41,8 @@ _RUNS = 32
 _TIME_CONSTANTS = 16
 # What is cut off a response for its spectrum may change the sensitivity by this much.
 _TAIL = 1e-3
+# Its end is judged over so many samples, since an oscillation may be passing through zero in the last.
+_ENDING = 64
 
 
 class _Attempt(NamedTuple):
@@ -243,6 +245,8 @@ class UpsetTrials:
             check = math.ceil(1.25 * chunks)
             gone, lost = envelopes.outcomes(chunks == last)
             gone &= (chunks >= earliest) | (chunks == last)
+            for number in np.intersect1d(going, list(recorded)) if chunks < last else ():
+                gone[number] &= self._tail(recorded[number][-1], chunks * CHUNK) <= _TAIL
             died[going] = gone[going]
             is_open = ~(gone | lost)[going]
             if not len(going := going[is_open]):
@@ -264,16 +268,20 @@ class UpsetTrials:
                 if not _SHARES[-1] * each.ratio(np.asarray(value)) <= 1:
                     yield Doubt(row, each.key, f"the simulated response to {self.upset_words} gives {value:.4g}")
 
+    def _tail(self, response: np.ndarray, length: int) -> float:
+        """About what the part of a response after so many samples would add to the sensitivity, given its end."""
+        return float(np.abs(response[-_ENDING:] / self.upset[: self.points]).max() * length * (1 - self.fading))
+
     def _sensitivity(self, responses: list[np.ndarray]) -> np.ndarray:
         """S at equal steps of frequency, by Fourier transform.
 
-        A response that has not ended is first faded out. That takes S on a circle a little larger than the unit one,
-        where no peak can be higher.
+        A response that had not ended in the longest trial is first faded out. That takes S on a circle a little larger
+        than the unit one, where no peak can be higher.
         """
-        length = min(map(len, responses))
-        upset = self.upset[: self.points]
-        shares = np.stack([each[:length] for each in responses], axis=2) / upset
-        tail = np.abs(shares[-1] * upset / upset[:, None]).max() * length * (1 - self.fading)
+        length = max(map(len, responses))
+        padded = [np.pad(each, ((0, length - len(each)), (0, 0))) for each in responses]
+        shares = np.stack(padded, axis=2) / self.upset[: self.points]
+        tail = max(self._tail(each, length) for each in padded)
         window = max(tail / _TAIL, 1) ** (-np.arange(length) / length)
         size = 2 * length
         pulse = np.fft.rfft(window * self.fading ** np.arange(length), size)
