@@ -33,11 +33,11 @@ class Export(Result):
         ok: false if the self-test was run and failed.
     """
 
-    def __init__(self, exported: Exported, folder: Path, notes: list[str]) -> None:
-        self._view: ExportView = ExportView(exported, folder, notes)
-        self.files = [folder / name for name in exported.files]
-        self.largest_difference = exported.largest_difference
-        self.ok = exported.largest_difference is None or exported.largest_difference <= exported.tolerance
+    def __init__(self, found: Exported, folder: Path, notes: list[str]) -> None:
+        self._view: ExportView = ExportView(found, folder, notes)
+        self.files = [folder / name for name in found.files]
+        self.largest_difference = found.largest_difference
+        self.ok = found.largest_difference is None or found.largest_difference <= found.tolerance
 
     def _files(self, folder: Path) -> dict[str, bytes]:
         return self._view.exported.files
@@ -94,13 +94,13 @@ def export(
     )
     origin = Origin(described, specification.settings.law + (", frozen" if frozen else ""), specification.labels)
     precision = dtype or specification.settings.simulation.dtype
-    sources = exported(name, dataclasses.replace(simulation, controller=policy), resumed, precision, origin)
+    found = exported(name, dataclasses.replace(simulation, controller=policy), resumed, precision, origin)
     if needs_final_loop(simulation.requirements) and simulation.controller.refined(1) is not None:
         sampled_loop = in_precision(scenario.set(dt=float(policy.wiring.dt)).build(), "float64")
-        sources.warnings.extend(of_sampling(simulation, sampled_loop))
-    write_keeping(Path(folder), sources.files)
+        found.warnings.extend(of_sampling(simulation, sampled_loop))
+    write_keeping(Path(folder), found.files)
     if not ON_COMMAND_LINE.get():
-        for text in sources.warnings:
+        for text in found.warnings:
             warnings.warn(text, stacklevel=2)
     notes = scenario.notes
     if "simulation.dt" in scenario.choices and not specification.settings.controller.has("dt"):
@@ -108,4 +108,4 @@ def export(
             f"The sample time of {scenario.choices['simulation.dt']:g} s was chosen. Set simulation.dt to that of your "
             "hardware, and verify the design with it."
         )
-    return Export(sources, Path(folder), notes)
+    return Export(found, Path(folder), notes)

@@ -28,8 +28,8 @@ def test_the_guarded_filter_is_an_extended_kalman_filter(x64):
     belief, estimate, x = fit.init(), np.zeros(z), np.zeros(n)
     mean, P = np.zeros(z + k), np.asarray(belief.covariance)
     H = np.pad(fit.C, ((0, 0), (0, z + k - n)))
-    sensor = np.diag(fit.sensor + identification._UNEXPLAINED**2)
-    process = scipy.linalg.block_diag(fit.process, identification._DRIFT**2 * np.eye(z - n), np.zeros((k, k)))
+    sensor = np.diag(fit.sensor + identification._UNMODELLED**2)
+    process = scipy.linalg.block_diag(fit.process, identification._LOAD_DRIFT**2 * np.eye(z - n), np.zeros((k, k)))
     for u in generator.normal(size=(60, z - n)):
         y = fit.C @ x + generator.normal(0, 0.01, len(H))
         x = truth @ np.r_[x, u]

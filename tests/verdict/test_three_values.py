@@ -36,7 +36,7 @@ def test_a_light_mode_is_seen_at_the_automatic_sample_time():
 def test_a_dead_time_of_thousands_of_samples_is_decided():
     # A lag of 2 s with 30 s of dead time is unstable for kp over 1.0191.
     scenario = {"plant": {**LAG, "dead_time": 30}, **STABLE}
-    runs = [jaxirl.run(scenario, controller={"kp": kp}, dt=0.01, duration=40) for kp in (1.01, 1.03)]
+    runs = [jaxirl.run(scenario, controller={"kp": kp}, dt=0.015, duration=45) for kp in (1.01, 1.03)]
     assert [run.to_dict()["requirements"]["stable"]["met"] for run in runs] == [True, False]
     assert 1.01 * runs[0].margins["gain"][1] == pytest.approx(1.0191, rel=1e-3)
 
