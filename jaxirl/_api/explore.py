@@ -13,12 +13,13 @@ from jaxirl._base.errors import InputError, require_count
 from jaxirl._base.text import printable
 from jaxirl._base.types import Plain
 from jaxirl._laws.public import Law
+from jaxirl._loop.simulation import is_linear
 from jaxirl._reports.figures import cells, style
 from jaxirl._reports.study_text import verdict_of_batch
 from jaxirl._requirements.protocol import needs_final_loop
 from jaxirl._study.bands import run_with_bands
 from jaxirl._study.sliders import Slider, Sliders
-from jaxirl._verdict.linearisation import is_linear, loop_size
+from jaxirl._verdict.linearisation import loop_size
 
 _SYMBOLS = {"sigma": "σ", "alpha": "α"}
 _QUICK_LOOP_STATES = 150

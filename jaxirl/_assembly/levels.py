@@ -5,7 +5,7 @@ import dataclasses
 import jax
 import numpy as np
 
-from jaxirl._loop.simulation import Simulation
+from jaxirl._loop.simulation import Simulation, is_linear
 from jaxirl._plants.reference import reached
 from jaxirl._requirements.protocol import needs_final_loop
 
@@ -19,8 +19,7 @@ _SAME = 1e-3
 
 def with_levels(simulation: Simulation) -> Simulation:
     """With the time at which each level ends, if stability or a margin is required of a nonlinear loop."""
-    is_linear = simulation.controller.is_linear and simulation.plant.is_linear
-    if is_linear or not needs_final_loop(simulation.requirements):
+    if is_linear(simulation) or not needs_final_loop(simulation.requirements):
         return simulation
     dt = float(simulation.controller.wiring.dt)
     times = dt * _samples(simulation, dt)

@@ -84,3 +84,7 @@ class Simulation(eqx.Module):
         """The time of each sample, in seconds."""
         dt = self.controller.wiring.dt
         return jnp.arange(self.steps).astype(dt.dtype) * dt
+
+
+def is_linear(simulation: Simulation) -> bool:
+    return simulation.controller.is_linear and simulation.plant.is_linear

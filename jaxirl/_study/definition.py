@@ -15,13 +15,14 @@ from jaxirl._base import limits
 from jaxirl._base.errors import InputError
 from jaxirl._base.types import Plain
 from jaxirl._base.wording import either
+from jaxirl._loop.simulation import is_linear
 from jaxirl._requirements.protocol import LoopRequirement
 from jaxirl._requirements.registry import REQUIREMENTS
 from jaxirl._scenario.schema import PlantSettings
 from jaxirl._scenario.specification import Specification
 from jaxirl._study.grid import Grid
 from jaxirl._study.layouts import least_chunk, work_per_step
-from jaxirl._verdict.linearisation import is_linear, loop_size
+from jaxirl._verdict.linearisation import loop_size
 from jaxirl._verdict.metrics import Measure
 
 DEFAULT_RUNS = 1024

@@ -8,12 +8,12 @@ from jaxirl._assembly.notes import idle_numbers, task_notes, unused_keys, unused
 from jaxirl._base.text import counted
 from jaxirl._base.types import Plain
 from jaxirl._base.wording import either
+from jaxirl._loop.simulation import is_linear
 from jaxirl._scenario.specification import Specification
 from jaxirl._study.cell import Cell, make_cell
 from jaxirl._study.definition import Definition
 from jaxirl._study.drawing import basis, drawing_notes
 from jaxirl._study.structure import structure_notes
-from jaxirl._verdict.linearisation import is_linear
 
 _MOST_CELLS_NOTED = 16
 _DRAWS_LOOKED_AT = 1024

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxirl._loop.simulation import is_linear
 from jaxirl._requirements.margins import Stable
 from jaxirl._requirements.protocol import MarginRequirement
 from jaxirl._requirements.registry import REQUIREMENTS
@@ -26,7 +27,6 @@ from jaxirl._study.witness.confirming import (
 )
 from jaxirl._study.witness.second_look import Sighting, second_look, work_of_a_second_look
 from jaxirl._study.witness.subjects import Doubt, Subjects
-from jaxirl._verdict.linearisation import is_linear
 from jaxirl._verdict.metrics import SHORTFALL_OF
 from jaxirl._verdict.points import Points
 from jaxirl._verdict.stability import is_stable, is_unstable

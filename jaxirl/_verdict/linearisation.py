@@ -14,7 +14,7 @@ from jaxirl._design.open_loops import OpenLoops, Sensors
 from jaxirl._loop.closed_loop import ClosedLoop
 from jaxirl._loop.protocol import Policy
 from jaxirl._loop.requirements import Requirements
-from jaxirl._loop.simulation import Simulation
+from jaxirl._loop.simulation import Simulation, is_linear
 from jaxirl._loop.states import WEIGHTS, signals, within
 from jaxirl._loop.trace import Trace, World
 from jaxirl._plants.dynamics import Dynamics
@@ -107,10 +107,6 @@ class _Opened(Imperfections):
 
     def loaded(self, time: Array, u: Array) -> Array:
         return self.load
-
-
-def is_linear(simulation: Simulation) -> bool:
-    return simulation.controller.is_linear and simulation.plant.is_linear
 
 
 @jax.default_matmul_precision("highest")

@@ -9,14 +9,14 @@ from jaxirl._base.types import Plain
 from jaxirl._design.characteristic import outermost_poles
 from jaxirl._design.margins import THIN_DISK, LoopMargins
 from jaxirl._design.poles import ROUNDING, eigenvalues
-from jaxirl._loop.simulation import Simulation
+from jaxirl._loop.simulation import Simulation, is_linear
 from jaxirl._requirements.protocol import MarginRequirement, Requirement, SignalRequirement
 from jaxirl._requirements.ranges import Within
 from jaxirl._scenario.labels import Label, Labels
 from jaxirl._verdict.cause import Cause, status_of
 from jaxirl._verdict.frequency import LoopGains, loop_gains
 from jaxirl._verdict.judgement import Judged
-from jaxirl._verdict.linearisation import FinalLoop, is_linear
+from jaxirl._verdict.linearisation import FinalLoop
 from jaxirl._verdict.metrics import SHORTFALL_OF, Metrics
 from jaxirl._verdict.points import Points
 from jaxirl._verdict.record import (
